@@ -26,8 +26,8 @@ from paho.mqtt.reasoncodes import ReasonCode
 from broker import diagnosis
 from broker.dialler import CONNECT_SECONDS, RETRY_SECONDS, Dialler
 from broker.settings import Address, MqttSettings
-from onebit.base.errors import InputError, OnebitError
-from onebit.base.logs import Throttle
+from onebit_base.errors import InputError, OnebitError
+from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from broker import diagnosis
 from broker.settings import Address, MqttSettings
-from onebit.base.logs import Throttle
+from onebit_base.logs import Throttle
 
 log = logging.getLogger("broker.connection")
 

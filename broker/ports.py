@@ -5,7 +5,7 @@ import os
 import socket
 
 from broker.settings import Address
-from onebit.base.errors import OnebitError
+from onebit_base.errors import OnebitError
 
 
 def listen(address: Address, key: str) -> socket.socket:

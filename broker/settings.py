@@ -22,7 +22,7 @@ from pydantic import (
 )
 
 from broker.topics import check_id, check_topic
-from onebit.base.errors import InputError, file_errors
+from onebit_base.errors import InputError, file_errors
 
 
 class Section(BaseModel):

@@ -22,9 +22,9 @@ from broker import frames, payloads
 from broker.connection import Change, Connection, Message
 from broker.settings import MqttSettings
 from broker.topics import Topics
-from onebit.base.errors import InputError
-from onebit.base.logs import Throttle
-from onebit.base.wording import some
+from onebit_base.errors import InputError
+from onebit_base.logs import Throttle
+from onebit_base.wording import some
 
 if TYPE_CHECKING:
     import numpy as np

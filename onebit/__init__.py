@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from fusion.maths.cqp import SolverError
     from fusion.maths.noise import Noise
     from onebit.api import Loop, solve
-    from onebit.base.errors import OnebitError
     from onebit.live.node import Node
+    from onebit_base.errors import OnebitError
 
 _HOMES = {
     "Estimate": "fusion.estimators.protocol",
@@ -22,7 +22,7 @@ _HOMES = {
     "Loop": "onebit.api",
     "Node": "onebit.live.node",
     "Noise": "fusion.maths.noise",
-    "OnebitError": "onebit.base.errors",
+    "OnebitError": "onebit_base.errors",
     "SolverError": "fusion.maths.cqp",
     "read_trace": "fusion.core.trace",
     "solve": "onebit.api",
@@ -45,7 +45,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'onebit' has no attribute {name!r}")
     if name != "OnebitError":  # which must load, to catch this very error
-        import_module("onebit.base.loading").refuse_shadowed_packages()
+        import_module("onebit_base.loading").refuse_shadowed_packages()
     found = globals()[name] = getattr(import_module(_HOMES[name]), name)
     return found
 

@@ -1,7 +1,7 @@
 import sys
 
-from onebit.base.errors import OnebitError
-from onebit.base.loading import refuse_shadowed_packages
+from onebit_base.errors import OnebitError
+from onebit_base.loading import refuse_shadowed_packages
 
 try:
     refuse_shadowed_packages()

@@ -13,8 +13,8 @@ from fusion.maths.cqp import SolverError, SolverFactory, solve_cqp
 from fusion.maths.noise import Noise
 from fusion.maths.solvers import SOLVERS
 from nodes.link import compare
-from onebit.base.errors import InputError
 from onebit.offline.driver import Driver
+from onebit_base.errors import InputError
 
 
 def solve(

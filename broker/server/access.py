@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from broker.discovery import BIRTH, Discovery
 from broker.topics import Topics
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 ANY_ID = "+"
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from broker.server.grants import merged, networks
 from broker.settings import read_password_file
 from broker.topics import check_id
-from onebit.base.errors import InputError, blaming, file_errors
+from onebit_base.errors import InputError, blaming, file_errors
 
 PASSWORDS = "passwords"
 ACL = "acl"

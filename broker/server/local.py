@@ -17,9 +17,9 @@ from broker.ports import is_listening, listen
 from broker.server.capacity import CURE, is_full, make_room, shortfall
 from broker.server.security import security_files, security_options
 from broker.settings import Address, BrokerSettings
-from onebit.base.errors import InputError, OnebitError
-from onebit.base.logs import Throttle
-from onebit.base.processes import child, find_program, python_module
+from onebit_base.errors import InputError, OnebitError
+from onebit_base.logs import Throttle
+from onebit_base.processes import child, find_program, python_module
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from broker.settings import (
     MqttSettings,
     load_certificate,
 )
-from onebit.base.errors import InputError, file_errors
+from onebit_base.errors import InputError, file_errors
 
 
 def listening_address(broker: BrokerSettings, mqtt: MqttSettings) -> Address:

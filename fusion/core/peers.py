@@ -7,7 +7,7 @@ from itertools import takewhile
 import numpy as np
 
 from broker.attendance import GONE, Attendance, Event, Peer, State
-from fusion.maths.arrays import Seats
+from fusion.maths.arrays import Indices
 
 _FORGET_AFTER_SLOTS = 1000
 _GATEWAY_CHANCES = 200  # slots that a gateway may miss without ever answering
@@ -26,7 +26,7 @@ class DirectNode(Peer):
 class Gateway(Peer):
     ids: tuple[str, ...] = ()
     digest: int = 0
-    seats: Seats = field(default_factory=lambda: np.empty(0, np.intp))
+    seats: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     """One a member, as of the open slot; -1 for a member that the roster shuts out."""
     seated_digest: int = 0
     all_seated: bool = False

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from broker.attendance import PATIENCE
 from fusion.core.peers import DirectNode, Gateway, Peers
 from fusion.estimators.protocol import Calibration
-from fusion.maths.arrays import Floats, Mask, Seats
+from fusion.maths.arrays import Floats, Indices, Mask
 
 _DIGITS = re.compile(r"[0-9]+")
 _RATE_MEMORY = 0.02
@@ -107,7 +107,7 @@ class Roster:
         rates = self._answers[0] / np.maximum(self._answers[1], 1)
         return NodeTable(self.ids, states.astype(np.int8), rates, calibration)
 
-    def seats(self, ids: Sequence[str]) -> Seats:
+    def seats(self, ids: Sequence[str]) -> Indices:
         return np.fromiter(map(self._seat_of.get, ids, repeat(-1)), np.intp, len(ids))
 
     def _known(self, peers: Peers) -> list[str]:

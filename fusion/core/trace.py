@@ -23,7 +23,7 @@ from broker.blocks import format_block, parse_block
 from fusion.core.blocks.batch import Batch
 from fusion.core.blocks.grid import Grid, Placed
 from fusion.maths.arrays import Floats, Signs
-from onebit.base.errors import InputError, file_errors
+from onebit_base.errors import InputError, file_errors
 
 log = logging.getLogger(__name__)
 

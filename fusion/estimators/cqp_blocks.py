@@ -10,7 +10,7 @@ import numpy as np
 
 from fusion.estimators.protocol import Estimate, Estimates
 from fusion.estimators.recipe import Recipe
-from fusion.maths.arrays import Floats, Mask, Signs, seats_in
+from fusion.maths.arrays import Floats, Mask, Signs, indices_in
 from fusion.maths.cqp import SolverFactory, solve_cqp
 from fusion.maths.cqp_rows import solve_cqp_rows
 from fusion.maths.noise import Noise
@@ -30,7 +30,7 @@ class BlockCqp:
 
     def enrol(self, ids: Sequence[str]) -> None:
         with_newcomer = np.append(self._ages, [[_RUN], [_RUN]], axis=1)
-        self._ages = with_newcomer[:, seats_in(self._ids, ids)]
+        self._ages = with_newcomer[:, indices_in(self._ids, ids)]
         if len(ids) != len(self._ids):
             self._solver = self._set_up_solver(self._noise, len(ids))
         self._ids = ids
@@ -82,7 +82,9 @@ class ExactBlockCqp(BlockCqp):
 
     look_ahead = 0
 
-    def update_many(self, thresholds: Floats, signs: Signs, count: int) -> Estimates:
+    def update_many(
+        self, thresholds: Floats, signs: Signs, count: int, *, hurried: bool = False
+    ) -> Estimates:
         thresholds, signs, noise = thresholds[:count], signs[:count], self._noise
         weights = (noise.typical_std / noise.stds(len(self._ids))) ** 2
         values, bits = solve_cqp_rows(thresholds, signs, weights), np.count_nonzero(signs, axis=1)

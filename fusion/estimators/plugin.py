@@ -11,8 +11,8 @@ from broker.payloads import MAX_MAGNITUDE
 from fusion.estimators.protocol import Estimate, Estimator
 from fusion.maths.arrays import Floats, Signs
 from fusion.maths.cqp import SolverError
-from onebit.base.errors import InputError, blaming
-from onebit.base.loading import load_callable
+from onebit_base.errors import InputError, blaming
+from onebit_base.loading import load_callable
 
 _METHODS = ("enrol", "thresholds", "update")
 

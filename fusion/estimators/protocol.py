@@ -103,6 +103,8 @@ class Estimates:
     """NaN from an estimator that gives none."""
     saturated: Mask
     settled: Mask
+    readings: Floats | None = None
+    """Slots by nodes: each node's recovered reading, with its offset left in; NaN without a bit."""
 
 
 @runtime_checkable
@@ -112,8 +114,11 @@ class Batching(Protocol):
     look_ahead: int
     """How many later slots it can make use of."""
 
-    def update_many(self, thresholds: Floats, signs: Signs, count: int) -> Estimates:
+    def update_many(
+        self, thresholds: Floats, signs: Signs, count: int, *, hurried: bool = False
+    ) -> Estimates:
         """Estimate the first `count` rows of these slots by nodes, which follow the last call's.
 
         Any further rows are for looking ahead: they may lack bits, and will be given again.
+        While it is `hurried`, the centre has fallen behind and would trade accuracy for time.
         """

@@ -12,7 +12,7 @@ from fusion.maths.dither import AutoDither, Dither, FixedDither
 from fusion.maths.informative_dither import InformativeDither
 from fusion.maths.noise import Noise
 from fusion.maths.solvers import PiqpSolver
-from onebit.base.errors import InputError, blaming
+from onebit_base.errors import InputError, blaming
 
 DITHERS: dict[str, Callable[[], Dither]] = {
     "auto": AutoDither,

@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
-Seats: TypeAlias = NDArray[np.intp]
+Indices: TypeAlias = NDArray[np.intp]
 """Positions in the roster."""
 Signs: TypeAlias = NDArray[np.int8]
 """The paper's r: +1 where reading ≥ threshold, -1 below it, and 0 where no bit came."""
 
 
-def seats_in(roster: Sequence[str], ids: Sequence[str]) -> Seats:
-    """Where each of `ids` sits in the roster; -1 for one that it lacks."""
-    seats = {name: seat for seat, name in enumerate(roster)}
-    return np.array([seats.get(name, -1) for name in ids], np.intp)
+def indices_in(roster: Sequence[str], ids: Sequence[str]) -> Indices:
+    """Where each of `ids` stands in the roster; -1 for one that it lacks."""
+    indices = {name: index for index, name in enumerate(roster)}
+    return np.array([indices.get(name, -1) for name in ids], np.intp)

@@ -14,7 +14,7 @@ import numpy as np
 
 from fusion.maths.arrays import Floats, Signs
 from fusion.maths.noise import Noise
-from onebit.base.errors import OnebitError
+from onebit_base.errors import OnebitError
 
 
 class SolverError(OnebitError):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fusion.maths.arrays import Floats, Mask, Signs, seats_in
+from fusion.maths.arrays import Floats, Mask, Signs, indices_in
 
 _RUN = 24  # equal bits in a row; a healthy node seldom sends so many, even while the CQP lags
 _ABSENT = 50  # silent slots after which a node has no vote
@@ -28,7 +28,7 @@ class Majority:
         self._vote()
 
     def enrol(self, ids: Sequence[str]) -> None:
-        seats = seats_in(self._ids, ids)
+        seats = indices_in(self._ids, ids)
         for name in ("_runs", "_until_absent", "_crossed", "_sent_one", "_sent_zero", "_heights"):
             setattr(self, name, np.pad(getattr(self, name), (0, 1))[seats])
         self._ids = tuple(ids)

@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
 from fusion.maths.arrays import Floats
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 MAX_DENSE_NODES = 2000
 """A dense solve grows with the cube of the nodes, and takes seconds at this size."""

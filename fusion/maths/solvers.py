@@ -9,7 +9,7 @@ from scipy import sparse
 from fusion.maths.arrays import Floats, Signs
 from fusion.maths.cqp import SolverError, SolverFactory
 from fusion.maths.noise import Noise
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 # A bound this many overlaps away is slack for any usable covariance, and would spoil the scaling.
 _FAR = 1e6

@@ -10,7 +10,7 @@ import re
 import secrets
 import time
 
-from onebit.base.errors import OnebitError
+from onebit_base.errors import OnebitError
 
 _CLAIM = re.compile(rb"([01]) (\d{1,20}) ([0-9a-f]{16})")
 _ECHO_SECONDS = 1.0  # in case the broker's ACL swallows the claim

@@ -9,7 +9,7 @@ from fusion.core.centre import Seating
 from fusion.core.roster import NodeState, natural_order
 from fusion.service.findings import Finding
 from fusion.service.status import Status
-from onebit.base.wording import some
+from onebit_base.wording import some
 
 _PATIENCE_SECONDS = 10.0
 _LOAD_SECONDS = 5.0

@@ -10,7 +10,7 @@ from fusion.service.monitor.metrics import Metrics
 from fusion.service.status import Report, Status
 from fusion.service.storage.record import Record
 from fusion.service.storage.trace import TraceFile
-from onebit.base.logs import Throttle
+from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,7 @@ from fusion.maths.arrays import Floats, Signs
 from fusion.maths.cqp import Solver, SolverError
 from fusion.maths.noise import Noise
 from fusion.maths.solvers import PiqpSolver
-from onebit.base.workers import Worker, WorkerLostError
+from onebit_base.workers import Worker, WorkerLostError
 
 # Below these sizes a solve takes a few hundredths of a second at most.
 _MANY_NODES = 20_000

@@ -30,7 +30,7 @@ from fusion.service.storage.state import StateFile
 from fusion.service.storage.trace import TraceFile
 from fusion.service.watch import Watch
 from fusion.service.ways import Blocks, Steered
-from onebit.base.logs import Throttle
+from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 

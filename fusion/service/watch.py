@@ -8,8 +8,8 @@ import numpy as np
 
 from fusion.core.roster import NodeState, NodeTable
 from fusion.estimators.protocol import Calibration, Fault
-from onebit.base.logs import Throttle
-from onebit.base.wording import some
+from onebit_base.logs import Throttle
+from onebit_base.wording import some
 
 log = logging.getLogger(__name__)
 

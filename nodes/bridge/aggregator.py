@@ -11,9 +11,9 @@ import time
 
 from nodes.bridge import protocol
 from nodes.bridge.line import POLL_SECONDS, Hear, Line
-from onebit.base.errors import InputError
-from onebit.base.missing import not_on_windows
-from onebit.base.processes import child
+from onebit_base.errors import InputError
+from onebit_base.missing import not_on_windows
+from onebit_base.processes import child
 
 log = logging.getLogger(__name__)
 

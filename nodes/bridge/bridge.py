@@ -22,8 +22,8 @@ from nodes.bridge.line import Line
 from nodes.bridge.readings import MAX_NODES
 from nodes.bridge.relays import BlockLink, Relay
 from nodes.link import Cue
-from onebit.base.logs import Throttle
-from onebit.base.wording import listing
+from onebit_base.logs import Throttle
+from onebit_base.wording import listing
 
 log = logging.getLogger(__name__)
 

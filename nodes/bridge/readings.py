@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from broker.payloads import parse_measurement
 from broker.topics import check_id, check_topic
-from onebit.base.logs import Throttle
+from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from broker.pace import LONGEST_WAIT, Pace
 from broker.payloads import format_bit
 from broker.rollcall import Outcome, RollCall
 from nodes.link import Cue, GatewayLink, NodeLink
-from onebit.base.logs import Throttle
+from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ from broker import frames, payloads
 from broker.connection import Change, Connection, Message
 from broker.settings import MqttSettings
 from broker.topics import Topics
-from onebit.base.errors import OnebitError
+from onebit_base.errors import OnebitError
 
 log = logging.getLogger(__name__)
 

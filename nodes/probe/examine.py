@@ -8,7 +8,7 @@ import numpy as np
 
 from nodes.probe.dialogue import Dialogue
 from nodes.probe.sweep import WIDEST, Inference, infer
-from onebit.base.errors import OnebitError
+from onebit_base.errors import OnebitError
 
 _TRIES = 3
 _TRIES_BESIDE_A_CENTRE = 10  # a node may pass over our question for the centre's newer one

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nodes.recordings.tables.table import Table
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 6999, 7999)
 _CODES = (

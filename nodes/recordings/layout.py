@@ -15,8 +15,8 @@ from nodes.recordings.tables.cells import UNIT, Kind, kind, number
 from nodes.recordings.tables.columns import choices, lookup, select, select_one
 from nodes.recordings.tables.table import Table
 from nodes.recordings.tables.times import unix_unit
-from onebit.base.errors import InputError
-from onebit.base.wording import listing
+from onebit_base.errors import InputError
+from onebit_base.wording import listing
 
 _UNIT = re.compile(UNIT)
 _ROWS_SEEN = 2000

@@ -7,7 +7,7 @@ from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind, is_gap
 from nodes.recordings.tables.columns import choices
 from nodes.recordings.tables.table import Table
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 _ROWS_SEEN = 2000
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import shown
-from onebit.base.wording import listing
+from onebit_base.wording import listing
 
 # Each quantity's words in a name, and its units.
 _QUANTITIES = {

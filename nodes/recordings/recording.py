@@ -23,8 +23,8 @@ from nodes.recordings.tables.columns import keep_rows
 from nodes.recordings.tables.rows import check_cells
 from nodes.recordings.tables.table import Table
 from nodes.recordings.tables.times import Clock, Stamps, find_date_order, read_times
-from onebit.base.errors import InputError, file_errors
-from onebit.base.wording import listing
+from onebit_base.errors import InputError, file_errors
+from onebit_base.wording import listing
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,7 +13,7 @@ from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind, is_gap, kind, shown
 from nodes.recordings.tables.numbers import Numbers, find_decimal
 from nodes.recordings.tables.table import Table
-from onebit.base.wording import listing
+from onebit_base.wording import listing
 
 
 @dataclass(frozen=True, slots=True)

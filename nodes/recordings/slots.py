@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 MAX_SLOTS = 5_000_000
 MAX_GRID = 50_000_000

@@ -13,7 +13,7 @@ from broker.blocks import Encoder
 from broker.connection import Connection
 from nodes.clock import SlotClock
 from nodes.sensors.sensor import Comparator, read_failure
-from onebit.base.logs import Throttle
+from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from concurrent.futures import Future, wait
 from typing import Any
 
 from nodes.link import Link
-from onebit.base.logs import Throttle
+from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from broker.payloads import parse_measurement
-from onebit.base.errors import InputError
-from onebit.base.processes import child, time_limit
+from onebit_base.errors import InputError
+from onebit_base.processes import child, time_limit
 
 _MAX_BYTES = 4096
 _COARSEST_MTIME = 2.0  # seconds, on FAT

@@ -23,7 +23,7 @@ from broker.topics import Topics
 from nodes.clock import SlotClock
 from nodes.simulated.samples import Stretch
 from nodes.simulated.settings import SimulationSettings
-from onebit.base.logs import Throttle
+from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 

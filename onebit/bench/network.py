@@ -18,12 +18,12 @@ from broker.server.local import local_broker
 from broker.settings import Address
 from fusion.core.rules import Rules
 from nodes.simulated.samples import Stretch
-from onebit.base.errors import OnebitError
-from onebit.base.processes import child, find_program, python_module
 from onebit.bench.comparison import Comparison
 from onebit.offline.counted import play_counted
 from onebit.settings import Settings
 from onebit.settings.scenario import Scenario
+from onebit_base.errors import OnebitError
+from onebit_base.processes import child, find_program, python_module
 
 Figures = dict[str, float]
 

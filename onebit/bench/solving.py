@@ -16,8 +16,8 @@ from fusion.maths.cqp import solve_cqp
 from fusion.maths.noise import Noise
 from fusion.maths.solvers import ExactSolver, PiqpSolver, lifted_cost
 from nodes.link import compare
-from onebit.base.errors import OnebitError
 from onebit.bench.comparison import Comparison
+from onebit_base.errors import OnebitError
 
 Solve: TypeAlias = Callable[[Floats, Signs], float]
 

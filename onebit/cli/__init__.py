@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from onebit.base.errors import OnebitError
-from onebit.base.missing import explaining_what_is_missing, not_on_windows
+from onebit_base.errors import OnebitError
+from onebit_base.missing import explaining_what_is_missing, not_on_windows
 
 # A slot's matrices are small: more threads only fight the broker and the nodes for cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from onebit.base.errors import InputError
 from onebit.cli.common import Config, start_service
 from onebit.settings import Settings, load_settings
+from onebit_base.errors import InputError
 
 if TYPE_CHECKING:
     from nodes.bridge.line import Line

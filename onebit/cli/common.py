@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from onebit.base.loading import anchored
+from onebit_base.loading import anchored
 
 Config = Annotated[
     Path | None, typer.Option("--config", "-c", metavar="FILE", help="The settings file (YAML).")

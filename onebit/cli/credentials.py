@@ -11,9 +11,9 @@ from broker.server import access
 from broker.server.accounts import add_account, list_accounts, remove_account
 from broker.server.grants import Grant, grants
 from broker.topics import check_id
-from onebit.base.errors import InputError, blaming
 from onebit.cli.common import Config
 from onebit.settings import Settings, load_settings
+from onebit_base.errors import InputError, blaming
 
 
 class Role(StrEnum):

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from onebit.base.errors import InputError
-from onebit.base.loading import load_callable
 from onebit.cli.common import Config, start_service
+from onebit_base.errors import InputError
+from onebit_base.loading import load_callable
 
 
 def _source(help: str, metavar: str) -> typer.models.OptionInfo:

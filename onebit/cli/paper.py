@@ -33,10 +33,10 @@ def paper(
 ) -> None:
     """Redo the paper's experiments beside baselines and bounds, on its settings or on yours."""
     settings = load_settings(config, {"estimator": estimator})
-    from onebit.base.workers import usable_cores
     from onebit.paper.measure import Effort
     from onebit.paper.setup import set_up
     from onebit.paper.study import run_study
+    from onebit_base.workers import usable_cores
 
     setup, stderr = set_up(settings), Console(stderr=True)
     effort = Effort(runs or (2 if quick else 100), slots, sparse=quick)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from broker.topics import check_id
-from onebit.base.errors import InputError, blaming
 from onebit.cli.common import Config, Json
 from onebit.settings import load_settings
+from onebit_base.errors import InputError, blaming
 
 if TYPE_CHECKING:
     from nodes.probe.examine import Examination

@@ -15,9 +15,9 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, track
 
 from nodes.recordings.options import RecordingOptions
-from onebit.base.errors import InputError
 from onebit.cli.common import Config, EstimatorName, Json
 from onebit.settings import Settings, load_settings
+from onebit_base.errors import InputError
 
 
 def _flag(panel: str, metavar: str, text: str) -> Any:

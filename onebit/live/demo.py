@@ -18,10 +18,10 @@ from broker.settings import Address, MqttSettings
 from fusion.service.monitor.live import rate
 from fusion.service.settings import HttpSettings
 from fusion.service.status import Report, Status
-from onebit.base.workers import Worker
 from onebit.live.services import centre, run_fleet, stop_after
 from onebit.settings import Settings
 from onebit.settings.scenario import Scenario
+from onebit_base.workers import Worker
 
 _BARS = "▁▂▃▄▅▆▇█"
 _PATIENCE_SECONDS = 5.0

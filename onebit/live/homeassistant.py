@@ -17,8 +17,8 @@ from broker.payloads import ONLINE
 from fusion.estimators.protocol import Estimate
 from fusion.service.service import Service
 from fusion.service.status import Report, Status
-from onebit.base.errors import OnebitError
 from onebit.settings import Settings
+from onebit_base.errors import OnebitError
 
 log = logging.getLogger(__name__)
 

@@ -14,8 +14,8 @@ from broker.topics import check_id
 from nodes.link import NodeLink
 from nodes.sensors.sampler import Sampler
 from nodes.sensors.sensor import Sensor, hardware_comparator, reading_comparator
-from onebit.base.errors import InputError, blaming
 from onebit.settings import Settings, load_settings
+from onebit_base.errors import InputError, blaming
 
 log = logging.getLogger(__name__)
 

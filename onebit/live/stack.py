@@ -16,10 +16,10 @@ from broker.server.accounts import add_account
 from broker.server.local import LocalBroker, local_broker
 from broker.server.security import listening_address
 from broker.settings import Address
-from onebit.base.errors import InputError, OnebitError, file_errors
-from onebit.base.processes import child, find_program, python_module
 from onebit.settings import Settings
 from onebit.settings.load import state_folder
+from onebit_base.errors import InputError, OnebitError, file_errors
+from onebit_base.processes import child, find_program, python_module
 
 
 class Stack:

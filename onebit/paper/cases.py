@@ -15,7 +15,7 @@ from fusion.maths.noise import Noise
 from fusion.maths.solvers import ExactSolver, PiqpSolver
 from nodes.simulated.samples import simulated_samples, with_faults
 from nodes.simulated.settings import SimulationSettings
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 
 class Run(NamedTuple):

@@ -9,10 +9,10 @@ from typing import TypeAlias
 import numpy as np
 
 from fusion.maths.arrays import Floats
-from onebit.base.workers import Result, run_all
 from onebit.paper.cases import Case
 from onebit.paper.methods import Attempt, Entrant, play
 from onebit.paper.tuning import tuned
+from onebit_base.workers import Result, run_all
 
 _BATCH = 5  # runs a task
 

@@ -9,10 +9,10 @@ from fusion.maths.arrays import Floats
 from fusion.maths.bounds import covariance_of
 from fusion.maths.noise import MAX_DENSE_NODES, Noise
 from nodes.simulated.settings import SignalSettings, SimulationSettings
-from onebit.base.errors import InputError
 from onebit.paper.cases import Case
 from onebit.settings import Settings
 from onebit.settings.scenario import Scenario
+from onebit_base.errors import InputError
 
 _WHITE_HERTZ, _COLOURED_HERTZ, _COLOURED_POWER = 200.0, 50.0, 5.0  # the paper's
 _CORRELATION = 0.5  # ours: the paper names no covariance

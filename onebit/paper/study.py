@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Protocol
 
-from onebit.base.errors import InputError, file_errors
 from onebit.paper.cases import Case
 from onebit.paper.figures.chart import Chart, write_csv
 from onebit.paper.figures.costs import ErrorAgainstBytes
@@ -17,6 +16,7 @@ from onebit.paper.figures.traces import Constant, Tracking
 from onebit.paper.measure import Effort, Measurements, Stage, measure
 from onebit.paper.methods import Entrant
 from onebit.paper.setup import Setup
+from onebit_base.errors import InputError, file_errors
 
 
 class Experiment(Protocol):

@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 
 from broker.settings import decode_text
-from onebit.base.errors import InputError, file_errors
+from onebit_base.errors import InputError, file_errors
 
 MAX_BYTES = 16_000_000
 _MAX_VALUES = 3_000_000  # aliases can multiply a small file

@@ -12,9 +12,9 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from onebit.base.errors import InputError
 from onebit.settings.document import parse_document, read_document
 from onebit.settings.model import Settings
+from onebit_base.errors import InputError
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from nodes.recordings.tables.numbers import Numbers, find_decimal
 from nodes.recordings.tables.rows import delimited
 from nodes.recordings.tables.table import Table, build_table
 from nodes.recordings.tables.text import decode
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 _AXES = ("x", "y", "z")
 _LINES_AROUND = 400

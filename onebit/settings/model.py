@@ -24,7 +24,7 @@ from fusion.estimators import check_estimator
 from fusion.service.settings import HttpSettings, ReferenceSettings
 from nodes.bridge.settings import BridgeSettings
 from nodes.simulated.settings import SimulationSettings
-from onebit.base.loading import anchored
+from onebit_base.loading import anchored
 
 Seconds = Annotated[float, Field(ge=0, le=86_400)]
 Std = Annotated[float, Field(ge=1e-30, le=1e30)]

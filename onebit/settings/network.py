@@ -11,10 +11,10 @@ from broker.topics import check_id
 from fusion.estimators.recipe import Recipe
 from fusion.maths.noise import MAX_DENSE_NODES, Noise
 from fusion.maths.solvers import SOLVERS
-from onebit.base.errors import InputError, blaming
 from onebit.settings.load import Problems
 from onebit.settings.matrix import read_matrix
 from onebit.settings.model import NoiseSettings, Settings
+from onebit_base.errors import InputError, blaming
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fusion.maths.arrays import Floats, seats_in
+from fusion.maths.arrays import Floats, indices_in
 from fusion.maths.noise import Noise
 from nodes.recordings.options import RecordingOptions
 from nodes.recordings.recording import read_recording
@@ -19,9 +19,9 @@ from nodes.simulated.samples import (
     simulated_stretches,
     with_faults,
 )
-from onebit.base.errors import InputError
 from onebit.settings import Settings
 from onebit.settings.network import resolve_network
+from onebit_base.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class Scenario:
         self.roster = roster or self.ids
         self.noise = self.network.recipe.noise or Noise()
 
-        self.seats = seats_in(self.roster, self.ids)
+        self.seats = indices_in(self.roster, self.ids)
         if self.seats.min() < 0:
             stranger = self.ids[self.seats.argmin()]
             raise InputError(f"simulation: the node {stranger!r} is not in the roster")

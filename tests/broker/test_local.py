@@ -10,7 +10,7 @@ from broker.ports import free_port
 from broker.server.accounts import add_account
 from broker.server.local import local_broker
 from broker.settings import Address, BrokerSettings
-from onebit.base.errors import OnebitError
+from onebit_base.errors import OnebitError
 from tests.support.processes import ONEBIT
 from tests.support.waiting import program, until
 

@@ -12,8 +12,8 @@ from broker.connection import Change, Connection
 from broker.server.accounts import add_account
 from broker.server.local import local_broker
 from broker.settings import Address, BrokerSettings, MqttSettings
-from onebit.base.errors import InputError
 from onebit.settings import load_settings
+from onebit_base.errors import InputError
 from tests.broker.test_connection import receives
 from tests.broker.test_trouble import complains
 from tests.operations.plain import admitted

@@ -16,7 +16,7 @@ from broker import diagnosis, dialler
 from broker.connection import Change, Connection, Message
 from broker.ports import free_port, is_listening
 from broker.settings import Address, MqttSettings
-from onebit.base.processes import child
+from onebit_base.processes import child
 from tests.broker.test_connection import receives
 from tests.support.waiting import program, until
 

@@ -13,9 +13,9 @@ import yaml
 
 from broker.ports import free_port, listen
 from broker.settings import Address
-from onebit.base.errors import OnebitError
 from onebit.live.stack import Stack
 from onebit.settings import load_settings
+from onebit_base.errors import OnebitError
 from tests.deploy.tools import DEPLOY, ROOT, passes, read_yaml
 from tests.operations.plain import admitted, names
 from tests.support.waiting import program, until

@@ -4,7 +4,7 @@ from scipy import sparse
 
 from fusion.maths.noise import MAX_DENSE_NODES, Noise
 from fusion.maths.unquantized import WeightedMean
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 from tests.support.oracle import exponential
 
 N = 40

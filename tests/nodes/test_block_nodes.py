@@ -18,7 +18,7 @@ from broker.blocks import COLD, Block, format_block, parse_block
 from broker.connection import Connection
 from nodes.bridge.protocol import Splitter, parse_line
 from nodes.sensors.sampler import HELD_BLOCKS
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 from tests.nodes.rigs.boards import Board, aggregator, celsius, micropython, sketch, sleeper, write
 from tests.support import processes
 from tests.support.waiting import until

@@ -15,8 +15,8 @@ from nodes.bridge import aggregator, protocol
 from nodes.bridge.port import Port
 from nodes.bridge.relays import GatewayRelay
 from nodes.link import Cue
-from onebit.base.errors import InputError
 from onebit.settings import load_settings
+from onebit_base.errors import InputError
 from tests.nodes.rigs.boards import Board
 from tests.support.waiting import until
 

@@ -9,7 +9,7 @@ from broker.topics import Topics
 from nodes.probe import dialogue
 from nodes.probe.examine import examine
 from nodes.probe.sweep import infer
-from onebit.base.errors import OnebitError
+from onebit_base.errors import OnebitError
 from tests.nodes.rigs.boards import Board, celsius, sketch
 from tests.support.processes import onebit
 from tests.support.waiting import until

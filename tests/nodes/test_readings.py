@@ -11,7 +11,7 @@ from broker.topics import Topics, check_id
 from nodes.bridge import readings as module
 from nodes.bridge.readings import LatestReadings
 from nodes.bridge.stand_in import BlockStandIn
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 from tests.operations.plain import run
 
 WARM = b'{"temperature": 21.5, "linkquality": 87}'

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from nodes.recordings.options import RecordingOptions
 from nodes.recordings.recording import read_recording
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 
 @pytest.fixture

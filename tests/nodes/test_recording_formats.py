@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from nodes.recordings.formats import packed
 from nodes.recordings.options import RecordingOptions
 from nodes.recordings.recording import read_recording
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 GRID = np.random.default_rng(0).normal(1, 2, (12, 3)).round(2)
 MOMENTS = [datetime(2025, 2, 17, 23, 50) + timedelta(minutes=2 * k) for k in range(12)]

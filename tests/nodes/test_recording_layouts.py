@@ -14,7 +14,7 @@ from nodes.recordings.formats import packed
 from nodes.recordings.options import RecordingOptions
 from nodes.recordings.recording import read_recording
 from nodes.recordings.tables import rows
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 GRID = np.random.default_rng(0).normal(20, 1, (30, 3)).round(2)
 UNIX = 1_700_000_040

@@ -11,8 +11,8 @@ from nodes.recordings.options import RecordingOptions
 from nodes.recordings.recording import read_recording
 from nodes.recordings.tables.cells import number
 from nodes.recordings.tables.names import node_ids
-from onebit.base.errors import InputError
 from onebit.settings.matrix import read_matrix
+from onebit_base.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from nodes.recordings.options import RecordingOptions
 from nodes.recordings.recording import read_recording
 from nodes.recordings.tables.times import Clock
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 START = datetime(2024, 3, 12, 6, tzinfo=UTC)
 MOMENTS = [START + timedelta(hours=6 * k) for k in range(6)]

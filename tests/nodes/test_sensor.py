@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import onebit
 from nodes.sensors import sources
 from nodes.sensors.sensor import hardware_comparator, reading_comparator
-from onebit.base.errors import InputError
-from onebit.base.loading import load_callable
+from onebit_base.errors import InputError
+from onebit_base.loading import load_callable
 from tests.nodes.rigs.boards import Asker, documented, ended, write
 from tests.support import processes
 from tests.support.waiting import until

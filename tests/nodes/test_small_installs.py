@@ -12,8 +12,8 @@ from importlib.metadata import distribution
 import pytest
 from packaging.requirements import Requirement
 
-from onebit.base.errors import OnebitError
-from onebit.base.missing import explaining_what_is_missing
+from onebit_base.errors import OnebitError
+from onebit_base.missing import explaining_what_is_missing
 from tests.nodes.rigs.boards import HERE, ROOT, Asker, Board, sketch, write
 from tests.support.waiting import until
 

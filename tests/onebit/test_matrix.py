@@ -2,8 +2,8 @@
 
 import pytest
 
-from onebit.base.errors import InputError
 from onebit.settings.matrix import read_matrix
+from onebit_base.errors import InputError
 
 COVARIANCE = [[2, 0.5], [0.5, 1]]
 PLACES = [[0.5, 1], [2, 3], [4, 0]]

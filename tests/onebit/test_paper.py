@@ -13,7 +13,6 @@ from scipy.special import log_ndtr
 
 from fusion.maths.noise import Noise
 from nodes.link import compare
-from onebit.base.errors import InputError
 from onebit.offline.driver import Driver
 from onebit.paper import kalman
 from onebit.paper.baselines import MeanEstimator, most_likely
@@ -23,6 +22,7 @@ from onebit.paper.methods import Entrant, Method
 from onebit.paper.setup import set_up
 from onebit.paper.tuning import descend
 from onebit.settings import Settings
+from onebit_base.errors import InputError
 from tests.support.oracle import exponential
 from tests.support.processes import ONEBIT, onebit
 from tests.support.waiting import until

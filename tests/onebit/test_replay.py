@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
-from onebit.base.errors import InputError
 from onebit.cli import app
+from onebit_base.errors import InputError
 from tests.support.processes import onebit
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "synthetic-greenhouse.csv"

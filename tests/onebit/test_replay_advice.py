@@ -15,11 +15,11 @@ import openpyxl
 import pytest
 from typer.testing import CliRunner
 
-from onebit.base.errors import InputError
 from onebit.cli import app
 from onebit.settings import load_settings
 from onebit.settings.matrix import read_matrix
 from onebit.settings.scenario import Scenario
+from onebit_base.errors import InputError
 
 ROOT = Path(__file__).parents[2]
 SOURCES = ("nodes/recordings/**/*.py", "onebit/offline/replay/*.py", "onebit/cli/replay.py")

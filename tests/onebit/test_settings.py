@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from onebit.base.errors import InputError
 from onebit.settings import load_settings
 from onebit.settings.document import parse_document
 from onebit.settings.network import resolve_network
 from onebit.settings.scenario import Scenario
+from onebit_base.errors import InputError
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from broker.server.accounts import add_account
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 from tests.operations.plain import run
 
 

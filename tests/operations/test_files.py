@@ -9,7 +9,7 @@ import pytest
 from fusion.estimators.recipe import Recipe
 from fusion.service.storage.record import Record
 from fusion.service.storage.state import StateFile
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 from tests.operations.plain import PlainNodes, names, near
 from tests.support.waiting import until
 

@@ -13,7 +13,7 @@ from fusion.estimators.recipe import Recipe
 from fusion.service.storage.record import Record
 from fusion.service.storage.state import StateFile
 from onebit import read_trace
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 from tests.fusion.test_trace import write
 from tests.operations.test_files import rows
 from tests.support.processes import ONEBIT

@@ -8,8 +8,8 @@ import trustme
 
 from broker.ports import is_listening
 from broker.settings import Address
-from onebit.base.errors import InputError, OnebitError
 from onebit.cli import services
+from onebit_base.errors import InputError, OnebitError
 from tests.operations.plain import admitted, login, run, using
 from tests.support.waiting import program, until
 

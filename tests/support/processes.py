@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from broker.ports import free_port
 from broker.server.local import local_broker
 from broker.settings import Address
-from onebit.base.processes import child, python_module
+from onebit_base.processes import child, python_module
 from tests.support.tap import Tap
 from tests.support.waiting import until
 

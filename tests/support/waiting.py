@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from onebit.base.processes import find_program
+from onebit_base.processes import find_program
 
 
 def until(condition, what="the condition", timeout=30):

@@ -10,7 +10,7 @@ import numpy as np
 from fusion.core.blocks.grid import Placed
 from fusion.core.centre import Closed
 from fusion.estimators.protocol import Batching, Estimate, Estimates, Estimator
-from fusion.maths.arrays import Floats, Seats, Signs
+from fusion.maths.arrays import Floats, Indices, Signs
 from fusion.maths.cqp import SolverError
 
 NO_ESTIMATE = Estimate(math.nan, 0, settled=False)
@@ -67,7 +67,7 @@ def gather(found: Sequence[Estimate | None]) -> Estimates:
     return Estimates(values, nodes.astype(np.intp), stds, saturated > 0, settled > 0)
 
 
-def scatter(found: Estimates, rows: Seats) -> list[Estimate]:
+def scatter(found: Estimates, rows: Indices) -> list[Estimate]:
     """The reverse of `gather`, for these rows."""
     columns = (found.values, found.nodes, found.stds, found.saturated, found.settled)
     return [

@@ -19,7 +19,7 @@ from fusion.estimators.track.datum import find_datum
 from fusion.estimators.track.fleet import sample
 from fusion.estimators.track.saved import Learned
 from fusion.estimators.track.smoothing import Smoothed, Smoother
-from fusion.maths.arrays import Floats, Mask, Seats, Signs
+from fusion.maths.arrays import Floats, Indices, Mask, Signs
 
 
 class _Chunk(NamedTuple):
@@ -211,7 +211,7 @@ def _demodulate(thresholds: Floats, signs: Signs) -> tuple[Floats, Floats]:
     return thresholds + signs * steps, steps
 
 
-def _converged(steps: Floats, nodes: Seats, level: float) -> bool:
+def _converged(steps: Floats, nodes: Indices, level: float) -> bool:
     """Whether the cold start is over. Until then, no node can be told from an outlier."""
     sizes = np.median(steps[-c.AHEAD_SLOTS :, nodes], axis=1)
     first, last = sizes[: c.ALIKE_BITS].max(), sizes[-c.ALIKE_BITS :].max()

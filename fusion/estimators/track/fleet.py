@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from fusion.estimators.track import constants as c
-from fusion.maths.arrays import Floats, Mask, Seats, Signs
+from fusion.maths.arrays import Floats, Indices, Mask, Signs
 
 _SAMPLE = 1000  # nodes that are enough for a median
 
@@ -56,7 +56,7 @@ class Fleet:
     """A slow mean of its offset while it was healthy."""
     suspicion: Floats = _column()
     """Its CUSUM: the cumulative log odds that it is faulty."""
-    fault: Seats = _column(0)
+    fault: Indices = _column(0)
     """A `Fault`."""
     started: Floats = _column()
     """In blocks: its count of bits when its own threshold last started cold."""
@@ -132,13 +132,13 @@ class Fleet:
         self.rest = np.where(same, self.rest + bits, (fits & heard[back]).sum(axis=0))
 
 
-def sample(nodes: Mask) -> Seats:
+def sample(nodes: Mask) -> Indices:
     """The places of these nodes, or of an even sample of very many."""
     places = nodes.nonzero()[0]
     return places[:: len(places) // _SAMPLE + 1 | 1]
 
 
-def medians(places: Seats, *columns: Floats) -> list[float]:
+def medians(places: Indices, *columns: Floats) -> list[float]:
     """Each column's median over these places. np.median is slow to call on a small fleet."""
     ordered = np.array([column[places] for column in columns])
     ordered.sort()

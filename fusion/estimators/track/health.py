@@ -14,7 +14,7 @@ from fusion.estimators.protocol import Fault
 from fusion.estimators.track import constants as c
 from fusion.estimators.track.fleet import Fleet, clipped, medians, sample
 from fusion.estimators.track.norms import Deviations, Norms
-from fusion.maths.arrays import Floats, Mask, Seats
+from fusion.maths.arrays import Floats, Indices, Mask
 
 
 class Assessment(NamedTuple):
@@ -115,7 +115,7 @@ def _flag(fleet: Fleet, found: Deviations) -> None:
         return
     running = np.abs(fleet.run) > c.LONG_RUN  # its offset has not caught up, but its bits point
     side = np.where(running, fleet.run, found.distance)
-    faults: Seats = np.where(side > 0, Fault.HIGH, Fault.LOW)
+    faults: Indices = np.where(side > 0, Fault.HIGH, Fault.LOW)
     faults[~(found.excess > 1) & ~running] = Fault.ERRATIC
     faults[(found.frozen > 1) & ~running] = Fault.FROZEN
     fleet.fault[new] = faults[new]

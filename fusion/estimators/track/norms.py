@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 from fusion.estimators.protocol import Fault
 from fusion.estimators.track import constants as c
 from fusion.estimators.track.fleet import Fleet, medians
-from fusion.maths.arrays import Floats, Seats
+from fusion.maths.arrays import Floats, Indices
 
 _MAD = 1.48  # turns a median absolute deviation into a standard deviation
 
@@ -59,7 +59,13 @@ class Norms:
         return self.slots > c.RISE_SLOTS
 
     def measure(
-        self, fleet: Fleet, voters: Seats, members: Seats, level: float, resting: float, slots: int
+        self,
+        fleet: Fleet,
+        voters: Indices,
+        members: Indices,
+        level: float,
+        resting: float,
+        slots: int,
     ) -> Deviations:
         """Medians are over the `voters`. The norms learn `slots` slots from their `members`."""
         noises = np.exp(2 * fleet.log_noise)

@@ -94,7 +94,9 @@ class Tracker:
             return self._search(self._phase, thresholds - fleet.offset, signs * used)
         return self._track(self._phase, thresholds - fleet.offset, signs, used, woken)
 
-    def update_many(self, thresholds: Floats, signs: Signs, count: int) -> Estimates:
+    def update_many(
+        self, thresholds: Floats, signs: Signs, count: int, *, hurried: bool = False
+    ) -> Estimates:
         self._forget_departed()
         self._blocks = self._blocks or BlockTracker(self._learned)
         room = (0, 0), (0, len(self._learned.fleet.ids) - self._seats)

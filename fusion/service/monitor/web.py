@@ -12,7 +12,7 @@ from urllib.parse import parse_qsl
 
 from broker.ports import listen
 from broker.settings import Address
-from onebit.base.logs import Throttle
+from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ import time
 from abc import ABC, abstractmethod
 from pathlib import Path
 
-from onebit.base.errors import InputError, file_errors
+from onebit_base.errors import InputError, file_errors
 
 log = logging.getLogger(__name__)
 

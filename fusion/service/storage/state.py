@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fusion.estimators.protocol import Calibrating
 from fusion.service.storage.appender import set_aside
-from onebit.base.errors import InputError, file_errors
+from onebit_base.errors import InputError, file_errors
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind, kind, number
 from nodes.recordings.tables.rows import Plain, Row, check_cells, split, trimmed
 from nodes.recordings.tables.text import Text
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 _EXCEL_ROWS = 1_048_576
 _ROWS_SEEN = 400

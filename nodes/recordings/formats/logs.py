@@ -17,7 +17,7 @@ from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import UNIT, Kind, kind, shown
 from nodes.recordings.tables.rows import Plain, Row, find_separator, split_lines
 from nodes.recordings.tables.text import Text
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 Fields = dict[str, str]
 

@@ -7,8 +7,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path, PurePath
 
-from onebit.base.errors import InputError
-from onebit.base.wording import listing
+from onebit_base.errors import InputError
+from onebit_base.wording import listing
 
 MAX_BYTES = 256_000_000
 ZIP = b"PK\x03\x04"

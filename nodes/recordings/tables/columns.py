@@ -8,8 +8,8 @@ from itertools import compress
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import shown
 from nodes.recordings.tables.table import Table
-from onebit.base.errors import InputError
-from onebit.base.wording import listing
+from onebit_base.errors import InputError
+from onebit_base.wording import listing
 
 _NUMBERS = re.compile(r"#?([0-9]{1,9})(?:-([0-9]{1,9}))?")
 

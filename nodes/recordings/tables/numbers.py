@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from nodes.recordings.tables.cells import Kind, is_gap, number, shown
 from nodes.recordings.tables.table import Table
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 # Sums of squares must stay finite.
 LARGEST = 1e100

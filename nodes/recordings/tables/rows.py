@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from nodes.recordings.tables.cells import Kind, kind
 from nodes.recordings.tables.text import Text
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 MAX_CELLS = 30_000_000
 

@@ -13,7 +13,7 @@ from nodes.recordings.tables.cells import UNIT, Kind, kind, shown
 from nodes.recordings.tables.header import find_header
 from nodes.recordings.tables.names import DATE_PARTS, KNOWN, TIME, key, unit, whole
 from nodes.recordings.tables.rows import Plain, Row, check_cells
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 _SAMPLE_ROWS = 400
 _SAMPLE_CELLS = 200_000

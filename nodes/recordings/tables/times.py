@@ -18,7 +18,7 @@ from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import CLOCK, DATE, Kind, kind, shown, tidy
 from nodes.recordings.tables.numbers import Numbers, find_decimal
 from nodes.recordings.tables.table import Table
-from onebit.base.errors import InputError
+from onebit_base.errors import InputError
 
 DAY = 86400.0
 _UNIX_YEARS = (5e8, 4.2e9)  # 1985 to 2103

@@ -8,7 +8,7 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from nodes.recordings.formats.packed import TABLE_SUFFIXES
-from onebit.base.errors import InputError, file_errors
+from onebit_base.errors import InputError, file_errors
 
 PICTURES = (".png", ".svg", ".pdf")
 

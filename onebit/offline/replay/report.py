@@ -11,9 +11,9 @@ import numpy as np
 from fusion.maths.arrays import Floats
 from nodes.recordings.recording import Recording
 from nodes.recordings.tables.times import Clock
-from onebit.base.wording import listing
 from onebit.offline.driver import Played
 from onebit.offline.replay.run import Replay
+from onebit_base.wording import listing
 
 
 def write_csv(played: Played, recording: Recording | None, path: Path) -> None:

@@ -10,16 +10,16 @@ from fusion.core.blocks.batch import solve_rows
 from fusion.core.centre import Closed
 from fusion.core.rules import Rules
 from fusion.core.trace import TracedBatch, traced_slots
-from fusion.maths.arrays import seats_in
+from fusion.maths.arrays import indices_in
 from fusion.maths.scoring import Errors
 from nodes.recordings.recording import Recording
 from nodes.simulated.samples import Stretch
-from onebit.base.errors import InputError
 from onebit.offline.counted import play_counted
 from onebit.offline.driver import Played, SolvedBatch
 from onebit.offline.rivals import Costs, weigh
 from onebit.settings import Settings
 from onebit.settings.network import resolve_network
+from onebit_base.errors import InputError
 
 SKIP = 50
 
@@ -68,7 +68,7 @@ def replay_trace(path: Path, settings: Settings) -> Played:
             if (ids := traced.ids) is not known:
                 _check_listed(ids, network.roster)
                 known, roster = ids, network.roster or ids
-                order = seats_in(ids, roster)
+                order = indices_in(ids, roster)
                 estimator.enrol(roster)
             thresholds = np.where(order >= 0, traced.thresholds.take(order, axis=-1), 0)
             signs = traced.signs.take(order, axis=-1) * (order >= 0)

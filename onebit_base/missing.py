@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
-from onebit.base.errors import OnebitError
+from onebit_base.errors import OnebitError
 
 
 def not_on_windows(what: str) -> OnebitError:

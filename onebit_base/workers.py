@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from onebit.base.errors import OnebitError
-from onebit.base.processes import child, python_module, time_limit
+from onebit_base.errors import OnebitError
+from onebit_base.processes import child, python_module, time_limit
 
 Result = TypeVar("Result")
 

@@ -32,7 +32,7 @@ def find_program(name: str) -> str | None:
 
 def python_module(name: str) -> list[str]:
     """The command that runs one of our modules, whatever the working folder holds."""
-    launcher = [] if name == "onebit" else ["onebit.base.missing"]  # the command explains itself
+    launcher = [] if name == "onebit" else ["onebit_base.missing"]  # the command explains itself
     return [sys.executable, "-P", "-m", *launcher, name]
 
 

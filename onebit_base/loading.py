@@ -9,14 +9,14 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from onebit.base.errors import InputError, OnebitError
+from onebit_base.errors import InputError, OnebitError
 
 _PACKAGES = ("broker", "fusion", "nodes", "onebit")
 
 
 def refuse_shadowed_packages() -> None:
     """Python finds a `nodes.py` beside a script before our package of that name."""
-    ours = Path(__file__).resolve().parents[2]
+    ours = Path(__file__).resolve().parents[1]
     for name in _PACKAGES:
         spec = importlib.util.find_spec(name)
         if spec and spec.origin and Path(spec.origin).resolve().parent != (ours / name).resolve():
