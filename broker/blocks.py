@@ -32,6 +32,7 @@ one a repeated or late block, and 0 with a COLD state a node that has started ag
 """
 
 import struct
+from collections.abc import Sequence
 from typing import NamedTuple
 
 VERSION = 1
@@ -48,9 +49,10 @@ the noise could not be learned, while about a steady, quiet reading it must stil
 TOP = 360
 """A step of 2^50. Step 0 is 2^-40."""
 
-_UNIT = 2.0**-42
+_UNIT = 2.0**-42  # every threshold and step is a whole number of these
 _MAX_THRESHOLD = 2.0**76  # no step moves a threshold of this size
-_TIMED, _MASKED = 0x4000, 0x8000
+_TIMED = 0x4000  # added to `count` if the block has a time
+_MASKED = 0x8000  # added to `count` if it has a mask
 _HEADER = struct.Struct("<BHIfH")
 _TIME_BYTES = 6
 MAX_BLOCK_BYTES = _HEADER.size + _TIME_BYTES + 2 * MAX_READINGS // 8
@@ -92,13 +94,13 @@ class Block(NamedTuple):
     time: float | None = None
 
 
-class Encoder:
+class BlockEncoder:
     """One node's side: compare a reading with `threshold`, `add` the bit, and `take` the block."""
 
     def __init__(self, state: RuleState = COLD, first: int = 0) -> None:
         self.state = self._start = state
         self._first = first
-        self.readings = self._mask = self._bits = 0
+        self._bits: list[bool | None] = []
 
     @property
     def threshold(self) -> float:
@@ -107,19 +109,27 @@ class Encoder:
     def add(self, bit: bool | None) -> None:
         """None is a skipped reading."""
         if bit is not None:
-            self._mask |= 1 << self.readings
-            self._bits |= bool(bit) << self.readings
             self.state = self.state.after(bit)
-        self.readings += 1
+        self._bits.append(bit)
 
     def take(self, time: float | None = None) -> bytes:
         """The payload for the readings since the last one. `time` is that of the first of them."""
-        size = _mask_bytes(self.readings)
-        masks = self._mask.to_bytes(size, "little") + self._bits.to_bytes(size, "little")
-        payload = format_block(Block(self._first, self.readings, self._start, masks, time))
-        self._first, self._start = self._first + self.readings, self.state
-        self.readings = self._mask = self._bits = 0
+        count = len(self._bits)
+        payload = format_block(Block(self._first, count, self._start, pack_bits(self._bits), time))
+        self._first, self._start, self._bits = self._first + count, self.state, []
         return payload
+
+
+def pack_bits(bits: Sequence[bool | None]) -> bytes:
+    """A block's `masks`. None is a skipped reading."""
+    size = _mask_bytes(len(bits))
+    packed = bytearray(2 * size)
+    for index, bit in enumerate(bits):
+        if bit is not None:
+            packed[index // 8] |= 1 << index % 8
+        if bit:
+            packed[size + index // 8] |= 1 << index % 8
+    return bytes(packed)
 
 
 def format_block(block: Block) -> bytes:
@@ -128,7 +138,7 @@ def format_block(block: Block) -> bytes:
     _check_count(count)
     size = _mask_bytes(count)
     masked = masks[:size] != _full_mask(count)
-    flags = _MASKED * masked | _TIMED * (time is not None)
+    flags = (_MASKED if masked else 0) | (0 if time is None else _TIMED)
     payload = _HEADER.pack(
         VERSION, count | flags, first % COUNTER_WRAP, threshold, step | (run + 8) << 9
     )

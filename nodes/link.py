@@ -1,4 +1,6 @@
-"""The nodes' side of the protocol: cues come in and bits go out, for any number of nodes.
+"""The nodes' side of the protocol: requests come in and bits go out, for any number of nodes.
+
+A request is a slot's thresholds. It asks each node to compare its reading with its threshold.
 
 `NodeLink` uses each node's own topics, and `GatewayLink` frames. Both announce their nodes at
 every connect, and again when thresholds stop coming, in case the centre has not heard of them.
@@ -34,18 +36,18 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_QUIET_SECONDS = 2.0
-_LONGEST_QUIET_SECONDS = 120.0
-_UNASKED_SECONDS = 12.0
+_QUIET_SECONDS = 2.0  # without a request, before the nodes announce themselves again
+_LONGEST_QUIET_SECONDS = 120.0  # that wait doubles each time, up to this
+_UNASKED_SECONDS = 12.0  # without a threshold for some node, before the log says so
 
 
 @dataclass(frozen=True, slots=True)
-class Cue:
+class Request:
     """One slot's thresholds for some of a link's nodes."""
 
     slot: int
     nodes: NDArray[np.intp] | array[int]
-    """Positions in the link's `ids`, as they were when the cue came."""
+    """Indices into the link's `ids`, as they were when the request came."""
     thresholds: NDArray[np.float64] | array[float]
     gateway: str = ""
     digest: int = 0
@@ -53,7 +55,8 @@ class Cue:
 
 def compare(readings: NDArray[np.float64], thresholds: NDArray[np.float64]) -> NDArray[np.int8]:
     """+1 at or above the threshold, -1 below it, and 0 (no bit) for a reading of NaN."""
-    signs: NDArray[np.int8] = (readings >= thresholds).view("int8") - (readings < thresholds)
+    signs: NDArray[np.int8] = (readings >= thresholds).astype("int8")
+    signs[readings < thresholds] = -1
     return signs
 
 
@@ -67,10 +70,10 @@ class Link(ABC):
         self.ids: list[str] = []
         self._warnings = Throttle(log)
         self._quiet_since = time.monotonic()
-        self._patience = _QUIET_SECONDS
-        self._gap = 0.0  # between the last two cues
+        self._quiet_limit = _QUIET_SECONDS
+        self._gap = 0.0  # seconds between the last two requests
         self._checked_at = self._quiet_since
-        self._asked: set[str] = set()  # the topics on which thresholds have come since then
+        self._asked: set[str] = set()  # the topics with a threshold since the last check
         self._unasked: list[str] = []
 
     def __enter__(self) -> Self:
@@ -80,39 +83,39 @@ class Link(ABC):
         self._announce(online=False)
         self.connection.close()
 
-    def poll(self, timeout: float) -> list[Cue]:
-        """The cues that have come, oldest first, waiting up to `timeout` seconds for one."""
+    def poll(self, timeout: float) -> list[Request]:
+        """The requests that have come, oldest first, waiting up to `timeout` seconds for one."""
         messages = []
         for event in self.connection.poll(timeout):
             if event is Change.CONNECTED:
-                self._quiet_since, self._patience = time.monotonic(), _QUIET_SECONDS
+                self._quiet_since, self._quiet_limit = time.monotonic(), _QUIET_SECONDS
                 self._checked_at = self._quiet_since
                 self._announce(online=True)
             elif isinstance(event, Message) and not event.retained:
                 messages.append(event)
-        cues = self._cues(messages)
+        requests = self._requests(messages)
         now = time.monotonic()
         quiet = now - self._quiet_since
-        if cues:
+        if requests:
             # Slots that are minutes apart are no reason to keep announcing.
-            self._quiet_since, self._patience = now, max(_QUIET_SECONDS, 3 * quiet)
+            self._quiet_since, self._quiet_limit = now, max(_QUIET_SECONDS, 3 * quiet)
             self._gap = quiet
-        elif quiet > self._patience:
-            self._patience = quiet + min(quiet, _LONGEST_QUIET_SECONDS)
+        elif quiet > self._quiet_limit:
+            self._quiet_limit = quiet + min(quiet, _LONGEST_QUIET_SECONDS)
             self._announce(online=True)
         if now - self._checked_at > max(_UNASKED_SECONDS, 3 * self.period, 3 * self._gap):
             self._check_asked(now)
-        return cues
+        return requests
 
     @abstractmethod
-    def answer(self, cue: Cue, signs: Signs) -> None:
-        """Send +1 as the bit 1, -1 as the bit 0, and nothing for 0. One sign a node of the cue."""
+    def answer(self, request: Request, signs: Signs) -> None:
+        """Takes a sign for each node asked: +1 is sent as 1, -1 as 0, and 0 not at all."""
 
     @abstractmethod
     def _announce(self, online: bool) -> None: ...
 
     @abstractmethod
-    def _cues(self, messages: Sequence[Message]) -> list[Cue]: ...
+    def _requests(self, messages: Sequence[Message]) -> list[Request]: ...
 
     @abstractmethod
     def _listeners(self) -> dict[str, str]:
@@ -136,29 +139,30 @@ class Link(ABC):
         self._checked_at, self._asked = now, set()
 
     def _ignore(self, message: Message, error: ValueError) -> None:
-        self._warnings.warn("cue", "ignored a message on %r: %s", message.topic, error)
+        self._warnings.warn("request", "ignored a message on %r: %s", message.topic, error)
 
 
 class NodeLink(Link):
     def __init__(self, mqtt: MqttSettings, topics: Topics, ids: Sequence[str]) -> None:
         will = (topics.node_status(ids[0]), payloads.OFFLINE) if len(ids) == 1 else None
-        self._places = {topics.threshold(node): place for place, node in enumerate(ids)}
-        super().__init__(Connection(mqtt, self._places, will), topics)
+        self._indices = {topics.threshold(node): index for index, node in enumerate(ids)}
+        super().__init__(Connection(mqtt, self._indices, will), topics)
         self.ids = list(ids)
 
-    def answer(self, cue: Cue, signs: Signs) -> None:
-        bits = (payloads.format_bit(cue.slot, False), payloads.format_bit(cue.slot, True))
+    def answer(self, request: Request, signs: Signs) -> None:
+        one = payloads.format_bit(request.slot, True)
+        zero = payloads.format_bit(request.slot, False)
         self.connection.publish_all(
-            (self.topics.bit(self.ids[node]), bits[sign > 0])
-            for node, sign in zip(cue.nodes.tolist(), signs.tolist(), strict=True)
+            (self.topics.bit(self.ids[node]), one if sign > 0 else zero)
+            for node, sign in zip(request.nodes.tolist(), signs.tolist(), strict=True)
             if sign
         )
 
     def set_members(self, ids: Sequence[str]) -> None:
-        """Speak for these nodes from now on. Earlier cues can no longer be given to `answer`."""
+        """Speak for these nodes from now on. Earlier requests can no longer be answered."""
         before, after = set(self.ids), set(ids)
-        self._places = {self.topics.threshold(node): place for place, node in enumerate(ids)}
-        self.connection.subscribe(self._places)
+        self._indices = {self.topics.threshold(node): index for index, node in enumerate(ids)}
+        self.connection.subscribe(self._indices)
         self.announce((node for node in self.ids if node not in after), online=False)
         self.announce((node for node in ids if node not in before), online=True)
         self._asked.update(map(self.topics.threshold, after - before))  # not yet overdue
@@ -173,23 +177,23 @@ class NodeLink(Link):
         self.announce(self.ids, online)
 
     def _listeners(self) -> dict[str, str]:
-        return {topic: self.ids[place] for topic, place in self._places.items()}
+        return {topic: self.ids[index] for topic, index in self._indices.items()}
 
-    def _cues(self, messages: Sequence[Message]) -> list[Cue]:
+    def _requests(self, messages: Sequence[Message]) -> list[Request]:
         slots: dict[int, dict[int, float]] = {}
         for message in messages:
             try:
-                place = self._places[message.topic]
+                index = self._indices[message.topic]
                 slot, threshold = payloads.parse_threshold(message.payload)
             except KeyError:
                 continue  # the node has left, and its subscription stays for its return
             except ValueError as error:
                 self._ignore(message, error)
             else:
-                slots.setdefault(slot, {})[place] = threshold
+                slots.setdefault(slot, {})[index] = threshold
                 self._asked.add(message.topic)
         return [
-            Cue(slot, array("q", asked), array("d", asked.values()))
+            Request(slot, array("q", asked), array("d", asked.values()))
             for slot, asked in slots.items()
         ]
 
@@ -211,13 +215,15 @@ class GatewayLink(Link):
         super().__init__(Connection(mqtt, map(topics.thresholds, members), will), topics)
         self.ids = ids
 
-    def answer(self, cue: Cue, signs: Signs) -> None:
+    def answer(self, request: Request, signs: Signs) -> None:
         import numpy as np
 
         from broker.arrays.masks import pack_signs
 
-        frame = frames.Frame(cue.slot, cue.digest, len(signs), pack_signs(np.asarray(signs)))
-        self.connection.publish(self.topics.bits(cue.gateway), frames.format_bits(frame))
+        frame = frames.Frame(
+            request.slot, request.digest, len(signs), pack_signs(np.asarray(signs))
+        )
+        self.connection.publish(self.topics.bits(request.gateway), frames.format_bits(frame))
 
     def set_members(self, ids: Sequence[str]) -> None:
         """Give a link's only gateway these nodes. With none, the gateway leaves the network."""
@@ -250,10 +256,10 @@ class GatewayLink(Link):
         gateways = self._gateways.items()
         return {self.topics.thresholds(name): name for name, own in gateways if len(own.nodes)}
 
-    def _cues(self, messages: Sequence[Message]) -> list[Cue]:
+    def _requests(self, messages: Sequence[Message]) -> list[Request]:
         import numpy as np
 
-        cues = []
+        requests = []
         for message in messages:
             name, _ = Topics.split(message.topic)
             members = self._gateways[name]
@@ -265,6 +271,6 @@ class GatewayLink(Link):
             # Until the centre has our latest list, its thresholds are for other nodes.
             if (frame.digest, frame.members) == (members.digest, len(members.nodes)):
                 thresholds = np.frombuffer(frame.body, "<f8")
-                cues.append(Cue(frame.slot, members.nodes, thresholds, name, frame.digest))
+                requests.append(Request(frame.slot, members.nodes, thresholds, name, frame.digest))
                 self._asked.add(message.topic)
-        return cues
+        return requests

@@ -31,8 +31,9 @@ def gateway_rights(topics: Topics, names: Iterable[str]) -> list[str]:
 def fleet_rights(topics: Topics, ids: Iterable[str], *, gateways: bool) -> list[str]:
     """A simulated fleet also tells the truth that it plays."""
     speak = gateway_rights if gateways else node_rights
-    # Blocks pass through no gateway, and a gateway may speak for any id in any case.
-    written = [topics.reference, topics.references, *[topics.block(ANY_ID)] * gateways]
+    written = [topics.reference, topics.references]
+    if gateways:  # blocks pass through no gateway, and a gateway may speak for any id in any case
+        written.append(topics.block(ANY_ID))
     return [*_rights([], written), *speak(topics, ids)]
 
 

@@ -24,17 +24,17 @@ class Grant(NamedTuple):
 def networks(rights: Sequence[str]) -> list[str | None]:
     """The prefix that each line serves; None for a line that we would not have written."""
     found = [match["prefix"] if (match := _LINE.fullmatch(line)) else None for line in rights]
-    # `reference.topic` can be any topic, and is known by its place: after the centre's right to
+    # `reference.topic` can be any topic, and is known by its position: after the centre's right to
     # the gateways' members, or before the right to the blocks' references. Home Assistant's
     # topics follow a line of their network too.
-    for place in range(1, len(rights)):
-        before, line = rights[place - 1], rights[place]
-        if before == f"topic read {found[place - 1]}/gateway/+/members" or _DISCOVERY.fullmatch(
+    for index in range(1, len(rights)):
+        before, line = rights[index - 1], rights[index]
+        if before == f"topic read {found[index - 1]}/gateway/+/members" or _DISCOVERY.fullmatch(
             line
         ):
-            found[place] = found[place - 1]
-        elif line == f"topic write {found[place]}/references":
-            found[place - 1] = found[place]
+            found[index] = found[index - 1]
+        elif line == f"topic write {found[index]}/references":
+            found[index - 1] = found[index]
     return found
 
 

@@ -17,8 +17,8 @@ from onebit_base.processes import child
 
 log = logging.getLogger(__name__)
 
-_CANNOT_RUN = (126, 127)
-_MUTE_SECONDS = 30.0
+_CANNOT_RUN = (126, 127)  # a shell's statuses for a command that it cannot execute, or find
+_MUTE_SECONDS = 30.0  # without a line after a threshold: its ssh link has probably died
 
 
 class Aggregator(Line):

@@ -21,13 +21,14 @@ from nodes.bridge import protocol
 from nodes.bridge.line import Line
 from nodes.bridge.readings import MAX_NODES
 from nodes.bridge.relays import BlockLink, Relay
-from nodes.link import Cue
+from nodes.link import Request
 from onebit_base.logs import Throttle
 from onebit_base.wording import listing
 
 log = logging.getLogger(__name__)
 
-_CHORES_SECONDS = 0.1
+_MEMBERS_SECONDS = 0.1  # between looks at who has joined or left
+_CLOSING_SECONDS = 8.0  # for the lines' threads to end, and any command that they run
 _BOOT_SECONDS = 3.0  # opening its port resets an Arduino, whose bootloader must be left in peace
 
 
@@ -56,7 +57,7 @@ class Bridge:
         self._heard: queue.Queue[tuple[Line, str, protocol.Said]]
         self._heard = queue.Queue(4 * MAX_NODES)
         self._failure: Exception | None = None
-        self._chores_at = -math.inf
+        self._members_due = -math.inf
         self._warnings = Throttle(log)
 
     def run(self, stop: threading.Event) -> None:
@@ -74,30 +75,30 @@ class Bridge:
                 self._turn()
         finally:
             ended.set()
-            give_up = time.monotonic() + 8
+            give_up = time.monotonic() + _CLOSING_SECONDS
             for thread in threads:
                 thread.join(give_up - time.monotonic())
 
     def _turn(self) -> None:
         relay = self._relay
-        cues = relay.link.poll(min(relay.due, self._chores_at) - time.monotonic())
+        requests = relay.link.poll(min(relay.due, self._members_due) - time.monotonic())
         now = time.monotonic()
         for _ in range(self._heard.qsize()):
             self._take(*self._heard.get(), now)
         relay.flush(now)
-        self._ask(cues, now)
-        if now >= self._chores_at:
+        self._ask(requests, now)
+        if now >= self._members_due:
             self._update_members(now)
-            self._chores_at = now + _CHORES_SECONDS
+            self._members_due = now + _MEMBERS_SECONDS
 
-    def _ask(self, cues: Sequence[Cue], now: float) -> None:
+    def _ask(self, requests: Sequence[Request], now: float) -> None:
         newest = {}
-        for cue in cues:
-            nodes = [self._relay.link.ids[place] for place in cue.nodes.tolist()]
-            asked = self._relay.open(cue, nodes, now)
-            for node, threshold in zip(nodes, cue.thresholds.tolist(), strict=True):
+        for request in requests:
+            nodes = [self._relay.link.ids[index] for index in request.nodes.tolist()]
+            asked = self._relay.open(request, nodes, now)
+            for node, threshold in zip(nodes, request.thresholds.tolist(), strict=True):
                 if node in asked and math.isfinite(threshold):
-                    newest[node] = cue.slot, threshold
+                    newest[node] = request.slot, threshold
         for node, (slot, threshold) in newest.items():
             self._known[node].line.send(node, protocol.format_threshold(slot, threshold))
 
@@ -105,7 +106,7 @@ class Bridge:
         sends_blocks = isinstance(said, protocol.BlockLine)
         if sends_blocks != isinstance(self._relay.link, BlockLink):
             fault = "sends blocks, but no" if sends_blocks else "waits for thresholds, but"
-            self._warnings.warn("way", "%.70r %s slot.block is set", node, fault)
+            self._warnings.warn("mode", "%.70r %s slot.block is set", node, fault)
             return
         known = self._known.get(node)
         if known is None or known.line is not line:

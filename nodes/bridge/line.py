@@ -13,8 +13,8 @@ log = logging.getLogger(__name__)
 Hear = Callable[[str, bytes], None]
 """Takes a node's name and one line that it said."""
 
-POLL_SECONDS = 0.2
-_FIRST_PAUSE = 0.5
+POLL_SECONDS = 0.2  # how soon a stop is noticed
+_FIRST_PAUSE = 0.5  # seconds before a lost line is opened again; it doubles with each failure
 
 
 class Line(ABC):

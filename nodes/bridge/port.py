@@ -14,14 +14,14 @@ from nodes.bridge.protocol import Splitter
 
 log = logging.getLogger(__name__)
 
-_BACKLOG_BYTES = 64
+_BACKLOG_BYTES = 64  # with more than a line still unsent, a new threshold would come too late
 _HINTS = {
     errno.EACCES: "permission denied (is this user in the group dialout?)",
     errno.EAGAIN: "another program has it open",
 }
 
 
-class Port(Line):
+class SerialPort(Line):
     def __init__(self, node: str, device: str, baud: int) -> None:
         super().__init__(f"the port {device}", (node,))
         self._device = device
@@ -35,7 +35,7 @@ class Port(Line):
         with self._lock, contextlib.suppress(OSError):
             if self._port is None:
                 return
-            # Ended as it is, the stump of a line would read as another threshold.
+            # The last line went out in part. Spoil it, or it would read as a shorter threshold.
             line = b"!\n" + line if self._cut_short else line
             written = self._write(self._port, line)
             if written:

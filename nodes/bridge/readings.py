@@ -13,7 +13,7 @@ from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 
-MAX_NODES = 10_000
+MAX_NODES = 10_000  # as many as a centre takes by default
 _WILDCARDS = {"+": "([^/]*)", "#": "(.*)"}
 _NO_READINGS = {"availability", "get", "set"}  # levels under a zigbee2mqtt device
 
@@ -45,7 +45,7 @@ class LatestReadings:
         self._latest: dict[str, _Reading] = {}
         self._warnings = Throttle(log)
 
-    def standing(self, now: float) -> dict[str, float]:
+    def current(self, now: float) -> dict[str, float]:
         """The readings that are no older than the hold, by their sensors' ids."""
         oldest = now - self._hold
         return {name: last.value for name, last in self._latest.items() if last.time >= oldest}

@@ -10,14 +10,15 @@ from broker.attendance import PATIENCE, Attendance, Event, Peer, State
 from broker.pace import LONGEST_WAIT, Pace
 from broker.payloads import format_bit
 from broker.rollcall import Outcome, RollCall
-from nodes.link import Cue, GatewayLink, NodeLink
+from nodes.link import GatewayLink, NodeLink, Request
 from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 
 _LONGEST_WAIT = 0.75 * LONGEST_WAIT  # the rest is for the frames' way down and up
-# If the centre overtakes this many frames in a row, the gateway stops pacing for this long.
-_OVERTAKEN_FRAMES, _UNPACED_SECONDS = 8, 300.0
+# A frame is overtaken if the next slot's thresholds come while it still waits for slow nodes.
+_OVERTAKEN_FRAMES = 8  # this many in a row show a centre that will not wait
+_UNPACED_SECONDS = 300.0  # after that, before the gateway tries waiting again
 
 
 class Relay(Protocol):
@@ -31,8 +32,8 @@ class Relay(Protocol):
     def greet(self, nodes: Collection[str]) -> None:
         """These members said `H` again: they have restarted, or hear no thresholds."""
 
-    def open(self, cue: Cue, nodes: Sequence[str], now: float) -> Container[str]:
-        """Start on a cue for these nodes, and say which of them to ask."""
+    def open(self, request: Request, nodes: Sequence[str], now: float) -> Container[str]:
+        """Start on a request for these nodes, and say which of them to ask."""
 
     def take(self, node: str, slot: int, bit: bool, now: float) -> None: ...
 
@@ -60,7 +61,7 @@ class NodeRelay:
     def greet(self, nodes: Collection[str]) -> None:
         self.link.announce(nodes, online=True)
 
-    def open(self, cue: Cue, nodes: Sequence[str], now: float) -> Container[str]:
+    def open(self, request: Request, nodes: Sequence[str], now: float) -> Container[str]:
         return set(nodes)
 
     def take(self, node: str, slot: int, bit: bool, now: float) -> None:
@@ -71,7 +72,7 @@ class NodeRelay:
 
 
 class GatewayRelay:
-    """Holds the centre's roll call among its members, and sends a frame when that closes.
+    """Collects its members' bits for a slot, and sends one frame once all are in or time is up.
 
     A silent member is asked at most once a `wait`, or fast slots would bury it in thresholds and
     it could never catch up.
@@ -83,7 +84,7 @@ class GatewayRelay:
     def __init__(self, link: GatewayLink, wait: float, paced: bool = False) -> None:
         self.link = link
         self._wait = wait
-        self._cue: Cue | None = None
+        self._request: Request | None = None
         self._signs: dict[str, int] = {}
         self._members: dict[str, Peer] = {}
         self._attendance = Attendance()
@@ -91,24 +92,24 @@ class GatewayRelay:
         self._pace = Pace(_LONGEST_WAIT) if paced else None
         self._unpaced_until = -math.inf
         self._overtaken = 0  # frames in a row
-        self._missed_cue = False
+        self._missed_request = False
         self._warnings = Throttle(log)
 
     @property
     def due(self) -> float:
-        return self._call.due if self._cue else math.inf
+        return self._call.due if self._request else math.inf
 
     def greet(self, nodes: Collection[str]) -> None:
         for node in self._members.keys() & nodes:
             self._attendance.note(self._members[node], Event.HELLO)
 
-    def open(self, cue: Cue, nodes: Sequence[str], now: float) -> Container[str]:
-        if self._cue and self._call.pace and self._call.pace.need and now < self.due:
-            self._missed_cue = True
+    def open(self, request: Request, nodes: Sequence[str], now: float) -> Container[str]:
+        if self._request and self._call.pace and self._call.pace.need and now < self.due:
+            self._missed_request = True
             return ()
         self._review_pace(now)
         self._send()  # late, but then the centre counts its bits as such
-        self._cue, self._signs = cue, dict.fromkeys(nodes, 0)
+        self._request, self._signs = request, dict.fromkeys(nodes, 0)
         for node in self._members.keys() - self._signs:
             self._attendance.remove(self._members.pop(node))
         for node in self._signs.keys() - self._members:
@@ -116,7 +117,7 @@ class GatewayRelay:
         choose = self._attendance.choose
         asked = choose(now, PATIENCE, self._wait) or choose(now, PATIENCE, 0)
         asked = self._call.ready(asked, now)
-        self._call.open(cue.slot, asked, now, self._wait)
+        self._call.open(request.slot, asked, now, self._wait)
         return {peer.name for peer in asked}
 
     def take(self, node: str, slot: int, bit: bool, now: float) -> None:
@@ -137,14 +138,15 @@ class GatewayRelay:
             self._send()
 
     def _review_pace(self, now: float) -> None:
-        self._overtaken, self._missed_cue = (self._overtaken + 1) * self._missed_cue, False
+        self._overtaken = self._overtaken + 1 if self._missed_request else 0
+        self._missed_request = False
         if self._overtaken >= _OVERTAKEN_FRAMES:
             self._unpaced_until = now + _UNPACED_SECONDS
             log.warning("the centre does not wait for slow nodes: give the bridge its `slot`")
         self._call.pace = self._pace if now >= self._unpaced_until else None
 
     def _send(self) -> None:
-        if self._cue:
-            self.link.answer(self._cue, array("b", self._signs.values()))
+        if self._request:
+            self.link.answer(self._request, array("b", self._signs.values()))
             self._call.close()
-        self._cue = None
+        self._request = None

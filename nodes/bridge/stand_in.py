@@ -14,21 +14,22 @@ from collections.abc import Callable, Sequence
 from statistics import fmean
 
 from broker import payloads
-from broker.blocks import COLD, Encoder, RuleState
+from broker.blocks import COLD, BlockEncoder, RuleState
 from broker.connection import Connection, Message
 from broker.settings import MqttSettings
 from broker.topics import Topics
 from nodes.bridge.bridge import log_changes
 from nodes.bridge.readings import LatestReadings
-from nodes.clock import SlotClock
-from nodes.link import Cue, NodeLink
+from nodes.clock import BlockClock
+from nodes.link import NodeLink, Request
 
 log = logging.getLogger(__name__)
 
 SHORTEST_PERIOD = 0.01
 """With blocks, since every slot takes a turn of the loop."""
-_CHORES_SECONDS = 0.1
-_PATIENCE_SECONDS = 20.0
+_MEMBERS_SECONDS = 0.1  # between looks at who has joined or left
+_NO_READINGS_SECONDS = 20.0  # without any sensor, before the log says so
+_REMINDER_SECONDS = 600.0  # before it says so again
 
 
 class StandIn(ABC):
@@ -40,8 +41,8 @@ class StandIn(ABC):
         self._reference = reference
         self._period = period
         self._present: list[str] = []
-        self._chores_at = -math.inf
-        self._complain_at = time.monotonic() + _PATIENCE_SECONDS
+        self._members_due = -math.inf
+        self._complain_at = time.monotonic() + _NO_READINGS_SECONDS
 
     @abstractmethod
     def run(self, mqtt: MqttSettings, stop: threading.Event) -> None: ...
@@ -51,16 +52,16 @@ class StandIn(ABC):
             self._readings.take(message.topic, message.payload, time.monotonic())
 
     def _note_members(self, now: float) -> None:
-        if now < self._chores_at:
+        if now < self._members_due:
             return
-        self._chores_at = now + _CHORES_SECONDS
-        present = list(self._readings.standing(now))
+        self._members_due = now + _MEMBERS_SECONDS
+        present = list(self._readings.current(now))
         log_changes(self._present, present)
         self._present = present
         if present:
-            self._complain_at = now + _PATIENCE_SECONDS
+            self._complain_at = now + _NO_READINGS_SECONDS
         elif now >= self._complain_at:
-            self._complain_at = now + 30 * _PATIENCE_SECONDS
+            self._complain_at = now + _REMINDER_SECONDS
             log.warning("no readings on %r: %s", self._readings.filter, self._why_none())
 
     def _why_none(self) -> str:
@@ -79,10 +80,10 @@ class _SharedLink(NodeLink):
         super().__init__(mqtt, topics, [])
         self._hear = hear
 
-    def _cues(self, messages: Sequence[Message]) -> list[Cue]:
+    def _requests(self, messages: Sequence[Message]) -> list[Request]:
         for message in messages:
             self._hear(message)
-        return super()._cues(messages)
+        return super()._requests(messages)
 
 
 class SteeredStandIn(StandIn):
@@ -92,21 +93,25 @@ class SteeredStandIn(StandIn):
             link.period = self._period
             link.connection.subscribe([self._readings.filter])
             while not stop.is_set():
-                for cue in link.poll(_CHORES_SECONDS):
-                    if cue.slot != slot:  # a slot's thresholds may come as several cues
-                        slot, values = cue.slot, self._readings.standing(time.monotonic())
+                for request in link.poll(_MEMBERS_SECONDS):
+                    if request.slot != slot:  # a slot's thresholds may come as several requests
+                        slot, values = request.slot, self._readings.current(time.monotonic())
                         if self._reference and values:
                             mean = payloads.format_value(slot, fmean(values.values()))
                             link.connection.publish(self._topics.reference, mean)
-                    asked = (values.get(link.ids[place], math.nan) for place in cue.nodes.tolist())
-                    link.answer(cue, array("b", map(_sign, asked, cue.thresholds.tolist())))
+                    asked = (
+                        values.get(link.ids[index], math.nan) for index in request.nodes.tolist()
+                    )
+                    link.answer(request, array("b", map(_sign, asked, request.thresholds.tolist())))
                 self._note_members(time.monotonic())
                 if self._present != link.ids:
                     link.set_members(self._present)
 
 
 def _sign(reading: float, threshold: float) -> int:
-    return (reading >= threshold) - (reading < threshold)
+    if math.isnan(reading) or math.isnan(threshold):
+        return 0
+    return 1 if reading >= threshold else -1
 
 
 class BlockStandIn(StandIn):
@@ -114,46 +119,41 @@ class BlockStandIn(StandIn):
         self, readings: LatestReadings, topics: Topics, reference: bool, period: float, block: int
     ) -> None:
         super().__init__(readings, topics, reference, period)
-        self._block = block
-        self._clock = SlotClock(period)
-        self._first = 0
-        self._rows: list[dict[str, float]] = []
-        """The readings of each slot from the first on."""
+        self._clock = BlockClock[dict[str, float]](period, block, self._end_block)
         self._states: dict[str, RuleState] = {}
+        self._unsent: list[tuple[str, bytes]] = []
 
     def run(self, mqtt: MqttSettings, stop: threading.Event) -> None:
         with Connection(mqtt, [self._readings.filter]) as connection:
             while not stop.is_set():
-                due = self._clock.due(self._first + len(self._rows))
-                for event in connection.poll(min(due - time.monotonic(), _CHORES_SECONDS)):
+                wait = min(self._clock.due - time.monotonic(), _MEMBERS_SECONDS)
+                for event in connection.poll(wait):
                     if isinstance(event, Message):
                         self._hear(event)
                 now = time.monotonic()
                 self._note_members(now)
-                if now >= due:
-                    self._sample(connection, now)
+                self._sample(now)
+                self._send(connection)
+            self._clock.end_block()
             self._send(connection)
 
-    def _sample(self, connection: Connection, now: float) -> None:
-        slot = self._clock.slot_at(now)
-        if slot >= self._first + self._block:  # the machine was busy, or asleep
-            self._send(connection)
-            self._first = slot
-        self._rows += [{}] * (slot - self._first - len(self._rows))
-        self._rows.append(self._readings.standing(now))
-        if len(self._rows) == self._block:
-            self._send(connection)
+    def _sample(self, now: float) -> None:
+        if now >= self._clock.due:
+            self._clock.skip_to(now)  # the machine may have been busy, or asleep
+            self._clock.add(self._readings.current(now))
 
     def _send(self, connection: Connection) -> None:
-        first, rows = self._first, self._rows
-        self._first, self._rows = first + len(rows), []
-        began = self._clock.unix_time(first)
+        connection.publish_all(self._unsent)
+        self._unsent = []
+
+    def _end_block(self, first: int, began: float, slots: list[dict[str, float] | None]) -> None:
+        rows = [row or {} for row in slots]
         if self._reference and any(rows):
             means = (fmean(row.values()) if row else math.nan for row in rows)
-            connection.publish(self._topics.references, payloads.format_references(began, means))
+            self._unsent.append((self._topics.references, payloads.format_references(began, means)))
         for name in set().union(*rows):
-            encoder = Encoder(self._states.get(name, COLD), first)
+            encoder = BlockEncoder(self._states.get(name, COLD), first)
             for row in rows:
                 encoder.add(row[name] >= encoder.threshold if name in row else None)
             self._states[name] = encoder.state
-            connection.publish(self._topics.block(name), encoder.take(began))
+            self._unsent.append((self._topics.block(name), encoder.take(began)))

@@ -12,11 +12,11 @@ import math
 import struct
 import time
 
-_GROWTH = (-2, 1, 4, 4, 4, 4, 4, 8)
-_TOP = 360
-_COLD = (0.0, 160, 0)
-_SAVED = "<qIHfHbfHb"
-_FILE = "onebit.state"
+_GROWTH = (-2, 1, 4, 4, 4, 4, 4, 8)  # the step's change, by the length of the run of equal bits
+_TOP = 360  # the largest step
+_COLD = (0.0, 160, 0)  # the threshold, step and run that a node starts with
+_SAVED = "<qIHfHbfHb"  # next reading's time, first, count, the state now and at the block's start
+_FILE = "onebit.state"  # for boards whose RTC has no memory
 _CLOCK_IS_SET_US = 1_704_067_200_000_000  # 2024: boards start at 2021 or before
 
 

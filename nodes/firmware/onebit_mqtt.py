@@ -13,9 +13,9 @@ try:
 except ImportError:
     from umqtt import MQTTClient  # where some vendors' firmware has it
 
-_QUIET_MS = 2000
-_LONGEST_QUIET_MS = 120_000
-_TIMEOUT_SECONDS = 10
+_QUIET_MS = 2000  # without a threshold, before the node announces itself again
+_LONGEST_QUIET_MS = 120_000  # that wait doubles each time, up to this
+_TIMEOUT_SECONDS = 10  # for any read or write, so that a dead link cannot hang the board
 _UNVERIFIED = (
     "ssl: this would not verify the broker. Pass an ssl.SSLContext, after its "
     "load_verify_locations(cafile='ca.der') and with verify_mode = ssl.CERT_REQUIRED"
@@ -35,9 +35,9 @@ def run(node, read, host, prefix="onebit/lab", keepalive=30, before_connect=None
         try:
             if before_connect:
                 before_connect()
-            cues = _connect(client, base)
+            requests = _connect(client, base)
             pause = 1
-            _serve(client, base, cues, read, keepalive * 1000)
+            _serve(client, base, requests, read, keepalive * 1000)
         except Exception as error:  # umqtt reports a cut connection in several ways
             print("onebit: no broker:", repr(error))
         finally:
@@ -167,27 +167,27 @@ def _wire(text):
 
 
 def _connect(client, base):
-    cues = [None]  # only the newest threshold is worth a reading
+    requests = [None]  # only the newest threshold is worth a reading
 
     def on_message(_topic, payload):
-        cues[0] = payload
+        requests[0] = payload
 
     client.set_callback(on_message)
     client.set_last_will(_wire(base + "status"), "offline", retain=True)
     client.connect()
     client.subscribe(_wire(base + "threshold"))
-    return cues
+    return requests
 
 
-def _serve(client, base, cues, read, keepalive_ms):
+def _serve(client, base, requests, read, keepalive_ms):
     status, bit = _wire(base + "status"), _wire(base + "bit")
     poller = select.poll()
     poller.register(client.sock.stream, select.POLLIN)
     client.publish(status, "online", retain=True)
     heard = pinged = quiet_since = time.ticks_ms()
-    patience = _QUIET_MS
+    quiet_limit = _QUIET_MS
     while True:
-        wait = 0 if cues[0] else 250
+        wait = 0 if requests[0] else 250
         for _ in range(100):
             if not poller.poll(wait):
                 break
@@ -200,19 +200,19 @@ def _serve(client, base, cues, read, keepalive_ms):
             client.ping()
             pinged = now
         quiet = time.ticks_diff(now, quiet_since)
-        if cues[0]:
-            answer, cues[0] = _answer(cues[0], read), None
+        if requests[0]:
+            answer, requests[0] = _answer(requests[0], read), None
             if answer:
                 client.publish(bit, answer)
-            quiet_since, patience = now, min(max(3 * quiet, _QUIET_MS), _LONGEST_QUIET_MS)
-        elif quiet > patience:  # the centre may not have heard of us
+            quiet_since, quiet_limit = now, min(max(3 * quiet, _QUIET_MS), _LONGEST_QUIET_MS)
+        elif quiet > quiet_limit:  # the centre may not have heard of us
             client.publish(status, "online", retain=True)
-            quiet_since, patience = now, min(2 * patience, _LONGEST_QUIET_MS)
+            quiet_since, quiet_limit = now, min(2 * quiet_limit, _LONGEST_QUIET_MS)
 
 
-def _answer(cue, read):
+def _answer(request, read):
     try:
-        slot, threshold = cue.decode().split()  # the slot stays text: it outgrows 32 bits
+        slot, threshold = request.decode().split()  # the slot stays text: it outgrows 32 bits
         threshold, reading = float(threshold), read()
         if not slot.isdigit() or threshold != threshold:
             raise ValueError("not a threshold")

@@ -9,8 +9,8 @@ import select
 import sys
 import time
 
-_QUIET_MS = 2000
-_LONGEST_LINE = 47
+_QUIET_MS = 2000  # without a threshold, before the node says H again
+_LONGEST_LINE = 47  # the protocol's limit; a longer line is noise
 
 
 def run(read, uart=None):
@@ -30,9 +30,9 @@ def run(read, uart=None):
         if byte == b"":
             return
         if byte in (b"\n", b"\r"):
-            cue, line = _parse(line), b""
-            if cue:
-                sink.write(_answer(cue[0], cue[1], read))
+            request, line = _parse(line), b""
+            if request:
+                sink.write(_answer(request[0], request[1], read))
                 quiet_since = time.ticks_ms()
         elif byte and len(line) <= _LONGEST_LINE:
             line += byte

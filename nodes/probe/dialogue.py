@@ -17,11 +17,11 @@ from onebit_base.errors import OnebitError
 
 log = logging.getLogger(__name__)
 
-_FIRST_SLOT = 9_000_000_000_000
-_LONG_SLOT = 123_456 * 10**12
-_CONNECT_SECONDS = 10.0
-_LISTEN_SECONDS = 1.0
-_BACKLOG_SLOTS = 10_000
+_FIRST_SLOT = 9_000_000_000_000  # as many digits as a centre's slots, but far ahead of them
+_LONG_SLOT = 123_456 * 10**12  # added to a slot, it gives the 18 digits that the protocol allows
+_CONNECT_SECONDS = 10.0  # before the broker counts as out of reach
+_LISTEN_SECONDS = 1.0  # enough for retained messages, and for a running centre to show itself
+_BACKLOG_SLOTS = 10_000  # a node may still be answering a centre's slots from this far back
 
 
 class Dialogue:
@@ -56,7 +56,7 @@ class Dialogue:
     def ask(self, threshold: str, long_slot: bool = False) -> bool | None:
         """The node's bit, or None where none came in time."""
         self._slot += 10
-        slot = self._slot + long_slot * _LONG_SLOT
+        slot = self._slot + _LONG_SLOT if long_slot else self._slot
         self._open, self._bit, self._answered[slot] = slot, None, False
         self.asked += 1
         sent = time.monotonic()
@@ -178,7 +178,7 @@ class Dialogue:
 
 
 def _connect(connection: Connection) -> list[Message | Change]:
-    """What came in the same breath as the connection."""
+    """Wait for the connection, and give the events that came right after it."""
     give_up = time.monotonic() + _CONNECT_SECONDS
     while Change.CONNECTED not in (events := connection.poll(0.2)):
         if time.monotonic() > give_up:

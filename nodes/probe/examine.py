@@ -10,9 +10,9 @@ from nodes.probe.dialogue import Dialogue
 from nodes.probe.sweep import WIDEST, Inference, infer
 from onebit_base.errors import OnebitError
 
-_TRIES = 3
+_TRIES = 3  # so that one lost message is no verdict
 _TRIES_BESIDE_A_CENTRE = 10  # a node may pass over our question for the centre's newer one
-_TOLERATED_LOSS = 0.05
+_TOLERATED_LOSS = 0.05  # the share of questions that a sound node on a radio may miss
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,7 +92,7 @@ def _check_forms(dialogue: Dialogue, found: Inference) -> None:
         expected = (side < 0) != found.inverted
         for power in (-5, 5):
             text = f"{f'{threshold / 10**power:.18f}'[:20]}e{power:+03d}"
-            # A plain twin, asked afterwards, keeps a reading that has moved from taking the blame.
+            # If the same threshold without an exponent fails too, the reading has merely moved.
             with contextlib.suppress(_NoBitError):
                 if _gives(dialogue, text, expected) or not _gives(
                     dialogue, repr(threshold), expected

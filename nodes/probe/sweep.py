@@ -14,10 +14,10 @@ from scipy.special import log_ndtr
 
 Ask = Callable[[float], bool]
 
-WIDEST = 1e12
-_BISECTIONS = 30
+WIDEST = 1e12  # the search for the reading ends this far from its start
+_BISECTIONS = 30  # they narrow the bracket to a billionth, beyond a 32-bit float's precision
 _PAIRS_FOR_POLARITY = 8  # noise alone passes for an inverted bit once in 4⁸ tries
-_PAIRS_FOR_WIDTH = 8
+_PAIRS_FOR_WIDTH = 8  # right answers in a row on both sides, before a range counts as steady
 
 
 @dataclass(frozen=True, slots=True)

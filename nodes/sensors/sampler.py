@@ -9,9 +9,9 @@ import threading
 import time
 from collections import deque
 
-from broker.blocks import Encoder
+from broker.blocks import COLD, Block, format_block, pack_bits
 from broker.connection import Connection
-from nodes.clock import SlotClock
+from nodes.clock import BlockClock
 from nodes.sensors.sensor import Comparator, read_failure
 from onebit_base.logs import Throttle
 
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 HELD_BLOCKS = 16
 """The newest this many wait for a broker that is away."""
-_IDLE_SECONDS = 0.2
+_IDLE_SECONDS = 0.2  # how soon a stop is noticed
 
 
 class Sampler:
@@ -36,12 +36,11 @@ class Sampler:
         self._deadline = deadline
         self._connection = connection
         self._compare = compare
-        self._clock = SlotClock(period)
-        self._block = block
+        self._clock = BlockClock[bool](period, block, self._end_block)
         self._timeout = timeout
-        self._encoder = Encoder()
+        self._state = self._block_start = COLD
         self._blocks: deque[tuple[float, bytes]] = deque(maxlen=HELD_BLOCKS)
-        self._slot = self._skipped = 0
+        self._skipped = 0
         self._lock = threading.Lock()
         self._warnings = Throttle(log, seconds=10)
 
@@ -57,8 +56,7 @@ class Sampler:
         finally:
             ended.set()
             with self._lock:
-                if self._encoder.readings:
-                    self._end_block()
+                self._clock.end_block()
             self._send(topic)
 
     def _send(self, topic: str) -> None:
@@ -69,13 +67,13 @@ class Sampler:
                 self._connection.publish(topic, payload)
 
     def _sample(self, ended: threading.Event) -> None:
-        while not ended.wait(self._clock.due(self._slot) - time.monotonic()):
+        while not ended.wait(self._clock.due - time.monotonic()):
             with self._lock:
                 self._skip_to(time.monotonic())
-                slot, threshold = self._slot, self._encoder.threshold
+                slot, threshold = self._clock.slot, self._state.threshold
             bit = self._read(threshold)
             with self._lock:
-                if slot == self._slot:
+                if slot == self._clock.slot:  # else the other thread has given it up
                     self._add(bit)
 
     def _read(self, threshold: float) -> bool | None:
@@ -91,21 +89,21 @@ class Sampler:
         return bit
 
     def _skip_to(self, moment: float) -> None:
-        """Give up the slots that had ended by then."""
-        while self._clock.due(self._slot + 1) <= moment:
+        if missed := self._clock.skip_to(moment):
             self._warn("missed", "its time passed without a reading; is slot.period too short?")
-            self._add(None)
+            self._skipped += missed
 
     def _add(self, bit: bool | None) -> None:
-        self._encoder.add(bit)
-        self._slot += 1
-        self._skipped += bit is None
-        if self._encoder.readings == self._block:
-            self._end_block()
+        if bit is None:
+            self._skipped += 1
+        else:
+            self._state = self._state.after(bit)
+        self._clock.add(bit)
 
-    def _end_block(self) -> None:
-        began = self._clock.unix_time(self._slot - self._encoder.readings)
-        self._blocks.append((time.monotonic(), self._encoder.take(began)))
+    def _end_block(self, first: int, began: float, bits: list[bool | None]) -> None:
+        block = Block(first, len(bits), self._block_start, pack_bits(bits), began)
+        self._block_start = self._state
+        self._blocks.append((time.monotonic(), format_block(block)))
         self._connection.wake()
 
     def _warn(self, kind: str, cause: str) -> None:

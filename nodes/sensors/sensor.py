@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 Comparator = Callable[[float], bool]
 """Whether the quantity is at or above a threshold. It raises where it cannot tell."""
 
-_IDLE_SECONDS = 0.2
+_IDLE_SECONDS = 0.2  # how soon a stop is noticed
 
 
 def reading_comparator(read: Callable[[], Any], scale: float, offset: float) -> Comparator:
@@ -66,11 +66,11 @@ class Sensor:
         threading.Thread(target=self._read, name="sensor", daemon=True).start()
         try:
             while not stop.is_set():
-                # Of several waiting cues, all but the last are for slots that have closed.
-                for cue in self._link.poll(_IDLE_SECONDS)[-1:]:
-                    bit = self._ask(cue.slot, float(cue.thresholds[0]), stop)
+                # Of several waiting requests, all but the last are for slots that have closed.
+                for request in self._link.poll(_IDLE_SECONDS)[-1:]:
+                    bit = self._ask(request.slot, float(request.thresholds[0]), stop)
                     if bit is not None:
-                        self._link.answer(cue, array("b", [1 if bit else -1]))
+                        self._link.answer(request, array("b", [1 if bit else -1]))
         finally:
             self._questions.put(None)
 

@@ -12,8 +12,8 @@ from broker.payloads import parse_measurement
 from onebit_base.errors import InputError
 from onebit_base.processes import child, time_limit
 
-_MAX_BYTES = 4096
-_COARSEST_MTIME = 2.0  # seconds, on FAT
+_MAX_BYTES = 4096  # far more than a number takes, so a wrong file is refused unread
+_COARSEST_MTIME = 2.0  # FAT rounds a file's time by up to this many seconds
 _ONE_WIRE = re.compile(rb"((?:[0-9a-f]{2} )+): crc=[0-9a-f]{2} (YES|NO)\s+[0-9a-f ]*t=(-?\d+)\s*")
 
 

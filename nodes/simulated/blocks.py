@@ -27,9 +27,9 @@ from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 
-_IDLE_SECONDS = 0.2
-_BEHIND_SECONDS = 0.7
-_CLOCK_STEP_SECONDS = 0.2
+_IDLE_SECONDS = 0.2  # how soon a stop is noticed
+_BEHIND_SECONDS = 0.7  # further behind real time, blocks would miss the centre's deadline
+_CLOCK_STEP_SECONDS = 0.2  # a larger move of the wall clock is a step, and not NTP's slewing
 _GATHER_SECONDS = 0.005  # waking for every message would cost more than sending it
 
 
@@ -121,16 +121,16 @@ class BlockFleet:
         delays = self._rng.uniform(0, settings.delay / period, len(nodes))
         arrivals = ((taken + lengths - 1) * pace + delays).tolist()
         lost = self._loss_rng.random(len(nodes)) < settings.loss
-        for place, (node, state) in enumerate(zip(nodes.tolist(), steering.states(), strict=True)):
-            length, date = int(lengths[place]), float(times[place]) if self._dated[node] else None
-            masks = pack_signs(signs[place, :length])
-            block = Block(int(taken[place]), length, self._states[node], masks, date)
+        for index, (node, state) in enumerate(zip(nodes.tolist(), steering.states(), strict=True)):
+            length, date = int(lengths[index]), float(times[index]) if self._dated[node] else None
+            masks = pack_signs(signs[index, :length])
+            block = Block(int(taken[index]), length, self._states[node], masks, date)
             payload = format_block(block)
             self._states[node] = state
             self.bytes_sent += len(payload)
             self.blocks_sent += 1
-            if not lost[place]:
-                yield Sent(arrivals[place], node, payload)
+            if not lost[index]:
+                yield Sent(arrivals[index], node, payload)
         self._taken[nodes] += lengths
         self._lengths[nodes] = self.size
 

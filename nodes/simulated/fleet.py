@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from broker.payloads import format_value
-from nodes.link import Cue, Link, compare
+from nodes.link import Link, Request, compare
 from nodes.simulated.delay import Delay
 from nodes.simulated.samples import Sample
 
 _LONGEST_SKIP = 100  # a longer leap in the slot number is a new centre, not time gone by
-_IDLE_SECONDS = 0.2
+_IDLE_SECONDS = 0.2  # how soon a stop is noticed
 
 
 class SimulatedFleet:
@@ -25,17 +25,19 @@ class SimulatedFleet:
         """Each answer, a node's or a gateway's, is held back for up to `delay` seconds."""
         self._link = link
         self._samples = samples
-        self._delay: Delay[tuple[Cue, NDArray[np.int8]]] = Delay(delay, rng)
+        self._delay: Delay[tuple[Request, NDArray[np.int8]]] = Delay(delay, rng)
         self._slot: int | None = None
         self._sample: Sample | None = None
 
     def run(self, stop: threading.Event) -> None:
         """Answer until told to stop, or until the samples run out."""
         while not stop.is_set():
-            for cue in self._link.poll(min(self._delay.due - time.monotonic(), _IDLE_SECONDS)):
-                if not (sample := self._sample_for(cue.slot)):
+            for request in self._link.poll(min(self._delay.due - time.monotonic(), _IDLE_SECONDS)):
+                if not (sample := self._sample_for(request.slot)):
                     return
-                self._answer(cue, compare(sample.readings[cue.nodes], np.asarray(cue.thresholds)))
+                self._answer(
+                    request, compare(sample.readings[request.nodes], np.asarray(request.thresholds))
+                )
             for *_, answer in self._delay.release(time.monotonic()):
                 self._link.answer(*answer)
 
@@ -50,12 +52,15 @@ class SimulatedFleet:
                 self._link.connection.publish(self._link.topics.reference, reference)
         return self._sample
 
-    def _answer(self, cue: Cue, signs: NDArray[np.int8]) -> None:
+    def _answer(self, request: Request, signs: NDArray[np.int8]) -> None:
         if not self._delay.longest:
-            self._link.answer(cue, signs)
+            self._link.answer(request, signs)
             return
-        answers = [(cue, signs)]
-        if not cue.gateway:
-            alone = (slice(place, place + 1) for place in np.flatnonzero(signs))
-            answers = [(Cue(cue.slot, cue.nodes[i], cue.thresholds[i]), signs[i]) for i in alone]
+        answers = [(request, signs)]
+        if not request.gateway:
+            alone = (slice(index, index + 1) for index in np.flatnonzero(signs))
+            answers = [
+                (Request(request.slot, request.nodes[i], request.thresholds[i]), signs[i])
+                for i in alone
+            ]
         self._delay.hold(answers, time.monotonic())

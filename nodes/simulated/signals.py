@@ -21,7 +21,7 @@ def signal_values(
             case "sine":
                 value = signal.amplitude * math.sin(math.tau * signal.frequency * seconds)
             case "step":
-                value = signal.amplitude * (seconds >= signal.at)
+                value = signal.amplitude if seconds >= signal.at else 0.0
             case "chirp":
                 value = signal.amplitude * math.sin(math.tau * _chirp_cycles(signal, seconds))
             case "random-walk":

@@ -119,10 +119,10 @@ def _ports(arguments: list[str]) -> dict[str, str]:
 def _lines(settings: Settings) -> "list[Line]":
     from nodes.bridge.aggregator import Aggregator
     from nodes.bridge.iotlab import IotlabTopics
-    from nodes.bridge.port import Port
+    from nodes.bridge.port import SerialPort
 
     own = settings.bridge
-    lines: list[Line] = [Port(node, device, own.baud) for node, device in own.ports.items()]
+    lines: list[Line] = [SerialPort(node, device, own.baud) for node, device in own.ports.items()]
     if own.exec:
         lines.append(Aggregator(own.exec))
     if own.iotlab:

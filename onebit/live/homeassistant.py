@@ -22,7 +22,7 @@ from onebit_base.errors import OnebitError
 
 log = logging.getLogger(__name__)
 
-INTERVAL_SECONDS = 10.0
+INTERVAL_SECONDS = 10.0  # between values; two may be lost before an entity expires
 
 
 class Entities:

@@ -19,7 +19,7 @@ from onebit_base.errors import InputError, blaming
 
 log = logging.getLogger(__name__)
 
-_BLOCK_TIMEOUT = 1.0
+_BLOCK_TIMEOUT = 1.0  # seconds for a read where no setting gives a pace; a DS18B20 takes 0.75
 _SHORTEST_PERIOD = 2e-5  # below this, Python would do little but mark skips
 
 

@@ -43,7 +43,7 @@ def simulate_run(settings: Settings, scenario: Scenario, slots: int, run: int) -
     known: list[tuple[float, float]] = []
 
     def note(readings: Floats, truth: float) -> Floats:
-        seated[scenario.seats] = readings
+        seated[scenario.indices] = readings
         known.append((truth, unquantized(seated)))
         return readings
 

@@ -44,7 +44,7 @@ def set_up(settings: Settings) -> Setup:
             f"simulation.nodes: the study takes {_FEWEST_NODES} to {MAX_DENSE_NODES} nodes, not "
             f"{nodes}; `onebit simulate` takes any number"
         )
-    stds = scenario.noise.stds(len(scenario.roster))[scenario.seats]
+    stds = scenario.noise.stds(len(scenario.roster))[scenario.indices]
     correlation: float | Floats = _CORRELATION
     if model.covariance or model.positions:
         correlation = _among_nodes(scenario.noise, scenario) / np.outer(stds, stds)
@@ -72,4 +72,4 @@ def _at(simulation: SimulationSettings, hertz: float) -> SimulationSettings:
 
 
 def _among_nodes(noise: Noise, scenario: Scenario) -> Floats:
-    return covariance_of(noise, len(scenario.roster))[np.ix_(scenario.seats, scenario.seats)]
+    return covariance_of(noise, len(scenario.roster))[np.ix_(scenario.indices, scenario.indices)]

@@ -25,8 +25,8 @@ from onebit_base.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_DEFAULT_NODES = 100
-_MOST_HELD = 10_000_000
+_DEFAULT_NODES = 100  # as in the paper
+_MOST_HELD = 10_000_000  # readings in one block of every node: 80 MB for each array of them
 
 
 class Scenario:
@@ -49,9 +49,10 @@ class Scenario:
         self.roster = roster or self.ids
         self.noise = self.network.recipe.noise or Noise()
 
-        self.seats = indices_in(self.roster, self.ids)
-        if self.seats.min() < 0:
-            stranger = self.ids[self.seats.argmin()]
+        self.indices = indices_in(self.roster, self.ids)
+        """Of each simulated node in the roster."""
+        if self.indices.min() < 0:
+            stranger = self.ids[self.indices.argmin()]
             raise InputError(f"simulation: the node {stranger!r} is not in the roster")
         for key in ("stuck", "gateways", "clockless"):
             if getattr(simulation, key) > len(self.ids):
@@ -90,10 +91,10 @@ class Scenario:
         if not self.noise.independent:
             return np.array([self._draw_noise(rng) for _ in range(slots)])
         nodes = len(self.roster)
-        return (rng.standard_normal((slots, nodes)) * self.noise.stds(nodes))[:, self.seats]
+        return (rng.standard_normal((slots, nodes)) * self.noise.stds(nodes))[:, self.indices]
 
     def _draw_noise(self, rng: np.random.Generator) -> Floats:
-        return self.noise.draw(rng, len(self.roster))[self.seats]
+        return self.noise.draw(rng, len(self.roster))[self.indices]
 
 
 def _as_settings(message: str) -> str:

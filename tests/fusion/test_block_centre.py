@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from broker.arrays.steering import Steering
-from broker.blocks import COLD, Block, Encoder, format_block, parse_block
+from broker.blocks import COLD, Block, BlockEncoder, format_block, parse_block
 from broker.payloads import format_references
 from broker.topics import Topics
 from fusion.core.blocks.accuracy import BatchAccuracy
@@ -211,7 +211,7 @@ def test_restarts_pauses_and_steps_of_a_clock_cost_at_most_a_block(change, lost,
 
 
 def test_the_estimator_gets_the_nodes_own_thresholds_and_rows_to_look_ahead():
-    spy, node, met = Counter(), Encoder(), []
+    spy, node, met = Counter(), BlockEncoder(), []
     spy.look_ahead = 10
     rig = Rig(spy, period=0.001, block=100, deadline=1, roster=("a",))
     for slot in range(200):
@@ -286,7 +286,7 @@ def test_the_cqp_of_whole_arrays_is_that_of_each_slot(nodes, level):
 )
 def test_a_node_with_other_slot_settings_is_named_until_they_are_right(readings, times, named):
     rules = Rules(1, DEADLINE, block=K)
-    centre, node = BlockCentre(BlockCqp(Noise(), ExactSolver), rules, START, START), Encoder()
+    centre, node = BlockCentre(BlockCqp(Noise(), ExactSolver), rules, START, START), BlockEncoder()
     for time in times:
         for bit in range(readings):
             node.add(bit % 2 == 0)

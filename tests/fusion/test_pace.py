@@ -14,7 +14,7 @@ from broker.attendance import Peer
 from broker.pace import LONGEST_WAIT
 from fusion.core.roster import NodeState
 from nodes.bridge.relays import GatewayRelay
-from nodes.link import Cue
+from nodes.link import Request
 from onebit.offline.simulate import simulate_run
 from onebit.settings import Settings
 from onebit.settings.scenario import Scenario
@@ -99,12 +99,12 @@ def test_simulate_paces_itself_unless_a_pace_is_set(slot, bits):
 
 def test_a_gateway_gives_up_waiting_where_the_centre_keeps_its_own_pace(caplog):
     timely, answers = [], {}
-    link = SimpleNamespace(answer=lambda cue, signs: timely.append(cue.slot == tick // 10))
+    link = SimpleNamespace(answer=lambda request, signs: timely.append(request.slot == tick // 10))
     relay = GatewayRelay(link, 0.06, paced=True)
     for tick in range(3000):  # of 10 ms
         now, slot = tick / 100, tick // 10
         if tick % 10 == 0:
-            for node in relay.open(Cue(slot, array("q"), array("d")), ["fast", "slow"], now):
+            for node in relay.open(Request(slot, array("q"), array("d")), ["fast", "slow"], now):
                 answers[tick + (75 if node == "slow" else 1)] = node, slot
         if tick in answers:
             relay.take(*answers.pop(tick), True, now)

@@ -10,7 +10,7 @@ import pytest
 
 from broker.arrays.masks import pack_signs, unpack_signs
 from broker.arrays.steering import Steering, recover
-from broker.blocks import Block, Encoder, RuleState, format_block, parse_block
+from broker.blocks import Block, BlockEncoder, RuleState, format_block, parse_block
 from nodes.bridge.protocol import parse_line
 from tests.nodes.rigs.boards import ROOT, compiled, micropython
 from tests.support.waiting import program
@@ -30,7 +30,7 @@ def in_blocks(readings, time):
 
 
 def in_python(readings, time):
-    node, thresholds, payloads = Encoder(), [], []
+    node, thresholds, payloads = BlockEncoder(), [], []
     for _, part, began in in_blocks(readings, time):
         for reading in part:
             thresholds.append(node.threshold)

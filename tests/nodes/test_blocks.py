@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from broker.arrays.masks import pack_signs, unpack_signs
 from broker.arrays.steering import Steering, recover
-from broker.blocks import COLD, TOP, Block, Encoder, RuleState, format_block, parse_block
+from broker.blocks import COLD, TOP, Block, BlockEncoder, RuleState, format_block, parse_block
 
 quick = settings(max_examples=100, deadline=None, derandomize=True)
 levels = st.builds(lambda m, e: m * 2.0**e, st.integers(-(2**24), 2**24), st.integers(-42, 52))
@@ -25,7 +25,7 @@ def steered(readings):
 @quick
 @given(states, sign_lists, st.integers(0, 2**32 - 1), st.none() | st.integers(0, 2**48 - 1))
 def test_a_block_alone_gives_back_the_nodes_thresholds(start, signs, first, ticks):
-    node, thresholds, time = Encoder(start, first), [], ticks and ticks / 65536
+    node, thresholds, time = BlockEncoder(start, first), [], ticks and ticks / 65536
     for sign in signs:
         thresholds.append(node.threshold)
         node.add(sign > 0 if sign else None)

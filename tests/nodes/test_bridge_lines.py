@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from nodes.bridge import aggregator, protocol
-from nodes.bridge.port import Port
+from nodes.bridge.port import SerialPort
 from nodes.bridge.relays import GatewayRelay
-from nodes.link import Cue
+from nodes.link import Request
 from onebit.settings import load_settings
 from onebit_base.errors import InputError
 from tests.nodes.rigs.boards import Board
@@ -90,7 +90,7 @@ def listen(lab, line):
 
 def test_a_port_that_is_not_read_neither_blocks_nor_gets_half_a_threshold(bare_lab, caplog):
     board = Board(bare_lab, "tty").plug()
-    port = listen(bare_lab, Port("a", str(board.device), 115_200))
+    port = listen(bare_lab, SerialPort("a", str(board.device), 115_200))
     for _ in range(10_000):
         port.send("a", b"T 1800000000000 21.437500001\n")
     assert "not keeping up" in caplog.text
@@ -121,11 +121,13 @@ def test_a_stalled_aggregator_gets_whole_lines_and_is_started_again(bare_lab, mo
 
 def test_a_gateway_stops_waiting_for_a_silent_node_and_takes_it_back(caplog):
     frames = []
-    link = SimpleNamespace(answer=lambda cue, signs: frames.append((cue.slot, signs.tolist())))
+    link = SimpleNamespace(
+        answer=lambda request, signs: frames.append((request.slot, signs.tolist()))
+    )
     relay = GatewayRelay(link, wait=0.5)
 
     def slot(number, now):
-        asked = set(relay.open(Cue(number, np.arange(2), np.zeros(2)), "ab", now))
+        asked = set(relay.open(Request(number, np.arange(2), np.zeros(2)), "ab", now))
         relay.take("a", number, False, now)
         relay.take("a", number, True, now)
         relay.take("b", number + 1, True, now)

@@ -19,7 +19,7 @@ from tests.nodes.rigs.boards import (
 )
 from tests.support.waiting import program, until
 
-cues = st.tuples(st.integers(0, 10**18 - 1), st.floats(-1e100, 1e100, allow_subnormal=False))
+requests = st.tuples(st.integers(0, 10**18 - 1), st.floats(-1e100, 1e100, allow_subnormal=False))
 noise = st.binary(max_size=300).filter(lambda data: b"T " not in data and b"\1" not in data)
 LONGEST = b"T 999999999999999999 -1.2345678901234567e-100\r\n"
 NEAR_MISSES = [
@@ -48,10 +48,10 @@ def answers(lines):
 
 
 def stream(script):
-    return b"".join(b"%s\nT %d %r\n" % (junk, *cue) for junk, cue in script)
+    return b"".join(b"%s\nT %d %r\n" % (junk, *request) for junk, request in script)
 
 
-@given(st.lists(st.tuples(noise, cues), max_size=8))
+@given(st.lists(st.tuples(noise, requests), max_size=8))
 def test_the_header_reads_every_threshold_among_noise(script):
     lines = header(stream(script), reading="0")
     assert lines[1::2] == [f"B {slot} {int(level <= 0)}" for _, (slot, level) in script]
@@ -60,7 +60,7 @@ def test_the_header_reads_every_threshold_among_noise(script):
 
 
 @settings(max_examples=15)
-@given(st.lists(st.tuples(noise, cues), min_size=5, max_size=20))
+@given(st.lists(st.tuples(noise, requests), min_size=5, max_size=20))
 def test_micropython_reads_every_threshold_among_noise(script):
     expected = [f"B {slot} {int(level <= 0)}" for _, (slot, level) in script]
     assert answers(serial_python(stream(script), "lambda: 0")) == expected

@@ -107,7 +107,7 @@ def test_beside_a_centre_it_asks_leave_and_is_not_misled(lab, probe, caplog):
     tap.next_estimates(5)
     with pytest.raises(OnebitError, match=r"a centre is running.*--live"):
         probe()
-    assert max(int(cue.split()[0]) for cue in node.payloads("node/a/threshold")) < 9e12
+    assert max(int(request.split()[0]) for request in node.payloads("node/a/threshold")) < 9e12
 
     report = probe(live=True)
     assert "a centre is running" in caplog.text

@@ -21,7 +21,7 @@ def taken(topic_filter, field, messages):
     readings = LatestReadings(topic_filter, field, 60)
     for topic, payload in messages.items():
         readings.take(topic, payload, 0)
-    return readings.standing(0)
+    return readings.current(0)
 
 
 def test_zigbee2mqtt_among_all_else_that_it_says(caplog):
@@ -60,7 +60,7 @@ def test_a_reading_stands_for_the_hold_and_no_other_message_renews_it(monkeypatc
     readings = LatestReadings("s/+", None, 60)
     for now, (topic, payload) in enumerate([("s/a", b"1"), ("s/b", b"2"), ("s/a", WARM)]):
         readings.take(topic, payload, now)
-    assert (readings.standing(60), readings.standing(60.5)) == ({"a": 1}, {})
+    assert (readings.current(60), readings.current(60.5)) == ({"a": 1}, {})
     assert "give --field" in readings.passed_over
 
 
@@ -77,15 +77,13 @@ def test_any_message_gives_a_valid_node_or_none(topic_filter, topic, field, payl
 
 
 def test_blocks_keep_their_slots_through_a_late_turn_and_a_long_sleep():
-    class Sent(list):
-        def publish(self, topic, payload):
-            self.append((topic.rpartition("/")[2], payload))
-
-    readings, sent = LatestReadings("s/+", None, 1e9), Sent()
+    readings = LatestReadings("s/+", None, 1e9)
     readings.take("s/a", b"5", 0)
     bridge = BlockStandIn(readings, Topics("p"), True, 1, 4)
+    start = bridge._clock.due
     for slot in (0, 2, 3, 4, 10**6, 10**6 + 3):
-        bridge._sample(sent, bridge._clock.due(slot + 0.5))
+        bridge._sample(start + slot + 0.5)
+    sent = [(topic.rpartition("/")[2], payload) for topic, payload in bridge._unsent]
     blocks = [parse_block(payload) for leaf, payload in sent if leaf == "block"]
     assert [(each.first, each.masks[0]) for each in blocks] == [(0, 13), (4, 1), (10**6, 9)]
     time, means = parse_references(sent[0][1])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from broker.blocks import Encoder
+from broker.blocks import BlockEncoder
 from onebit import read_trace
 from tests.support.processes import onebit
 from tests.support.waiting import until
@@ -17,7 +17,7 @@ SLOT = {"period": 0.001, "block": 100, "deadline": 2}
 
 
 def one_block():
-    node = Encoder()
+    node = BlockEncoder()
     node.add(True)
     return node.take()
 

@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 import onebit
 from broker.ports import free_port
 from nodes.bridge.bridge import Bridge
-from nodes.bridge.port import Port
+from nodes.bridge.port import SerialPort
 from nodes.bridge.relays import GatewayRelay
 from nodes.link import GatewayLink
 from onebit.settings import load_settings
@@ -55,7 +55,7 @@ def test_without_slot_settings_it_waits_for_a_thermometer_and_a_gateway_until_th
     loaded, board = load_settings(settings), Board(lab, "uno").plug(SLOW_BOARD)
     link = lab.stack.enter_context(GatewayLink(loaded.mqtt, loaded.topics, {"barn": []}))
     relay = GatewayRelay(link, 0.06, paced=True)
-    beside(lab, Bridge(relay, [Port("uno", str(board.device), 115_200)]).run)
+    beside(lab, Bridge(relay, [SerialPort("uno", str(board.device), 115_200)]).run)
     tap.next_estimates(4, where=using(5))
     centre.says("the network is paced to its slowest nodes")
     until(lambda: {"barn", "ds18b20"} <= set(findings(lab)["paced"]["nodes"]))

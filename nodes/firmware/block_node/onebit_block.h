@@ -54,7 +54,8 @@ static inline void onebit_steer_(onebit_state_t *state, int bit) {
         if (run <= 0) state->threshold = 0, state->step = 0, state->run = 0;
         return;
     }
-    run = run <= 0 ? 1 : run + (run < ONEBIT_LONGEST_RUN_);
+    if (run <= 0) run = 1;
+    else if (run < ONEBIT_LONGEST_RUN_) run++;
     step += growth[run - 1];
     step = step < 0 ? 0 : step > ONEBIT_TOP_ ? ONEBIT_TOP_ : step;
     /* step / 4 lands in the exponent, which starts at -40, and step % 4 heads the fraction. */
@@ -68,13 +69,13 @@ static inline void onebit_steer_(onebit_state_t *state, int bit) {
 /* Take 1 or 0 from a comparator that was set to node->state.threshold, or ONEBIT_SKIP.
  * Gives 1 when the block is full. It then takes no more until onebit_block_take. */
 static inline int onebit_block_add_bit(onebit_block_t *node, int at_or_above) {
-    uint8_t place = (uint8_t)(1u << node->count % 8);
+    uint8_t bit = (uint8_t)(1u << node->count % 8);
     if (node->count == ONEBIT_BLOCK) return 1;
     if (at_or_above == ONEBIT_SKIP) {
         node->skipped = 1;
     } else {
-        node->mask[node->count / 8] |= place;
-        if (at_or_above) node->bits[node->count / 8] |= place;
+        node->mask[node->count / 8] |= bit;
+        if (at_or_above) node->bits[node->count / 8] |= bit;
         onebit_steer_(&node->state, at_or_above);
     }
     return ++node->count == ONEBIT_BLOCK;
@@ -131,12 +132,12 @@ static inline int onebit_block_take(onebit_block_t *node, uint8_t payload[ONEBIT
 static inline void onebit_block_print(const uint8_t *payload, int size, void (*put)(char)) {
     static const char digits[] = "0123456789abcdef";
     uint8_t checksum = 0;
-    int place;
+    int at;
     put('\n'); /* ends whatever the boot or a log left on the line */
     put('K');
     put(' ');
-    for (place = 0; place <= size; place++) {
-        uint8_t byte = place < size ? payload[place] : checksum;
+    for (at = 0; at <= size; at++) {
+        uint8_t byte = at < size ? payload[at] : checksum;
         checksum = (uint8_t)(checksum - byte);
         put(digits[byte >> 4]);
         put(digits[byte & 15]);

@@ -62,12 +62,12 @@ static inline int onebit_number_(const char *text, double *number) {
 
 /* Take a whole line without its newline, as Contiki gives it. 1 if it was a threshold. */
 static inline int onebit_line(onebit_t *node, const char *line) {
-    int end = 2, place;
+    int end = 2, at;
     if (line[0] != 'T' || line[1] != ' ') return 0;
     while (end < 2 + ONEBIT_SLOT_DIGITS && onebit_is_digit_(line[end])) end++;
     if (end == 2 || line[end] != ' ' || !onebit_number_(line + end + 1, &node->threshold)) return 0;
     node->reply[0] = 'B';
-    for (place = 1; place <= end; place++) node->reply[place] = line[place];
+    for (at = 1; at <= end; at++) node->reply[at] = line[at];
     node->reply[end + 2] = '\n';
     node->reply[end + 3] = '\0';
     node->bit_at = (uint8_t)(end + 1);
