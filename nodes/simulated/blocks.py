@@ -68,6 +68,12 @@ class BlockFleet:
         self._dated = self._rng.permutation(nodes) >= settings.clockless
         self._firsts = np.full(nodes, size) if aligned else self._rng.integers(1, size + 1, nodes)
         self._states = [COLD] * nodes
+        errors = settings.skew * self._rng.spawn(1)[0].standard_normal(nodes)
+        self.clock_errors = errors - errors.mean()
+        """Seconds by which each node's clock is ahead. No bit can show an error that all share."""
+        # A node begins at the first whole slot of its own clock, a fraction into the true slot 0.
+        self._own_start = np.ceil(self.clock_errors / period)
+        self._phase = self._own_start - self.clock_errors / period
 
     def rounds(self, samples: Iterator[Stretch], start: float) -> Iterator[Round]:
         """Play stretches of up to `size` slots, from the Unix time `start`."""
@@ -90,7 +96,8 @@ class BlockFleet:
 
     def _finished(self, end: int, ended: bool) -> NDArray[np.intp]:
         """The nodes whose next block lies wholly before this slot."""
-        available = np.ceil((end - 0.5) / self._pace).astype(np.int64) - self._taken
+        last = np.floor((end - 1 - self._phase) / self._pace).astype(np.int64)
+        available = last + 1 - self._taken
         if ended:
             self._lengths = np.minimum(self._lengths, available)
         return np.flatnonzero((self._lengths > 0) & (self._lengths <= available))
@@ -106,10 +113,13 @@ class BlockFleet:
         settings, period = self._settings, self.period
         taken, lengths, pace = self._taken[nodes], self._lengths[nodes], self._pace[nodes]
         steps = np.arange(lengths.max())[:, None]
-        moments = (taken + steps) * pace - first_row
+        phase = self._phase[nodes]
+        moments = phase + (taken + steps) * pace - first_row
         rows = np.rint(moments).astype(np.intp).clip(0, len(readings) - 1)
         values = readings[rows, nodes]
-        if settings.drift:  # take the nearest slot's noise, and interpolate the signal
+        if (
+            settings.drift or settings.skew
+        ):  # take the nearest slot's noise, and interpolate the signal
             between = np.interp(moments, np.arange(len(references)), references)
             values += np.nan_to_num(between - references[rows])
         values[steps >= lengths] = np.nan
@@ -117,9 +127,10 @@ class BlockFleet:
         steering = Steering([self._states[node] for node in nodes])
         signs = steering.steer(values)[1].T
         # A clock that runs fast still believes that its readings are a period apart.
-        times = start + taken * period + self._rng.normal(0, settings.jitter, len(nodes))
+        times = start + (self._own_start[nodes] + taken) * period
+        times += self._rng.normal(0, settings.jitter, len(nodes))
         delays = self._rng.uniform(0, settings.delay / period, len(nodes))
-        arrivals = ((taken + lengths - 1) * pace + delays).tolist()
+        arrivals = (phase + (taken + lengths - 1) * pace + delays).tolist()
         lost = self._loss_rng.random(len(nodes)) < settings.loss
         for index, (node, state) in enumerate(zip(nodes.tolist(), steering.states(), strict=True)):
             length, date = int(lengths[index]), float(times[index]) if self._dated[node] else None

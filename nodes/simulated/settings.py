@@ -11,7 +11,7 @@ MAX_NODES = 1_000_000
 
 
 class SignalSettings(Section):
-    kind: Literal["constant", "sine", "step", "chirp", "random-walk"] = "sine"
+    kind: Literal["constant", "sine", "step", "chirp", "random-walk", "noise"] = "sine"
     offset: Number = 0.0
     amplitude: Number = 10.0
     frequency: Annotated[Number, Field(ge=0)] = 200.0
@@ -48,5 +48,7 @@ class SimulationSettings(Section):
     """With blocks: the standard deviation of the clocks' rates, as a share."""
     jitter: Annotated[float, Field(ge=0, le=3600)] = 0.0
     """With blocks: the standard deviation of the error in a block's time, in seconds."""
+    skew: Annotated[float, Field(ge=0, le=3600)] = 0.0
+    """With blocks: the standard deviation of the clocks' fixed errors, in seconds."""
     clockless: Count = 0
     """With blocks: how many nodes send no time."""

@@ -8,11 +8,15 @@ import numpy as np
 
 from nodes.simulated.settings import SignalSettings
 
+_LOBES = 8  # of the sinc on each side; more would sharpen the band's edge
+_SLOTS_AT_ONCE = 1024  # of noise, since numpy is slow on single values
+
 
 def signal_values(
     signal: SignalSettings, sample_rate: float, rng: np.random.Generator
 ) -> Iterator[float]:
     walked = 0.0
+    noise = _band_limited_noise(signal.frequency / sample_rate, rng)
     for slot in itertools.count():
         seconds = slot / sample_rate
         match signal.kind:
@@ -27,7 +31,28 @@ def signal_values(
             case "random-walk":
                 value = walked
                 walked += signal.step * rng.standard_normal()
+            case "noise":
+                value = signal.amplitude * next(noise)
         yield signal.offset + value
+
+
+def _band_limited_noise(cycles_a_slot: float, rng: np.random.Generator) -> Iterator[float]:
+    """Gaussian noise of variance 1, with a flat spectrum up to this frequency.
+
+    White noise is drawn at twice the frequency, and interpolated with a Lanczos-windowed sinc.
+    """
+    points_a_slot = min(2 * cycles_a_slot, 1)
+    neighbours = np.arange(1 - _LOBES, _LOBES + 1)
+    points, position = np.empty(0), float(_LOBES)
+    while True:
+        positions = position + points_a_slot * np.arange(_SLOTS_AT_ONCE)
+        indices = positions.astype(np.intp)[:, None] + neighbours
+        points = np.append(points, rng.standard_normal(max(indices[-1, -1] + 1 - len(points), 0)))
+        distances = positions[:, None] - indices
+        weights = np.sinc(distances) * np.sinc(distances / _LOBES)
+        yield from (weights * points[indices]).sum(axis=1).tolist()
+        used = indices[-1, 0]
+        points, position = points[used:], positions[-1] + points_a_slot - used
 
 
 def _chirp_cycles(signal: SignalSettings, seconds: float) -> float:
