@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +42,7 @@ def check_rows(table: Table) -> None:
         first = table.lines[short[0]]
         table.note(f"Rows that lack cells: {len(short):,}, the first being line {first}.")
     for row in dict.fromkeys([*short.tolist(), *([len(widths) - 1] if table.unfinished else [])]):
-        column = table.columns[min(widths[row], len(table.columns)) - 1]
+        column = cast(list[str], table.columns[min(widths[row], len(table.columns)) - 1])
         above = [cell for cell in column[max(0, row - _ROWS_ABOVE) : row] if cell]
         # A last line with all its cells counts as cut off only if its number lost its decimals.
         decimals = [bool(re.search(r"[.,]\d", cell)) for cell in (*above, column[row])]
@@ -54,12 +55,13 @@ def check_rows(table: Table) -> None:
 
 def drop_codes(table: Table, series: list[NDArray[np.float64]]) -> None:
     """Make gaps of the well-known error codes, where no other reading of the node comes near."""
-    plain = [values[np.isfinite(values) & ~np.isin(values, _CODES)] for values in series]
+    coded = list(map(_are_codes, series))
+    plain = [values[np.isfinite(values) & ~at] for values, at in zip(series, coded, strict=True)]
     everyone = np.concatenate([[], *plain])
     dropped: Counter[float] = Counter()
     doubted: set[float] = set()
-    for values, others in zip(series, plain, strict=True):
-        for code in np.unique(values[np.isin(values, _CODES)]).tolist():
+    for values, at, others in zip(series, coded, plain, strict=True):
+        for code in np.unique(values[at]).tolist():
             if not _stands_apart(code, others if len(others) else everyone, 0.5):
                 continue
             # 85 or 99 may be true, or be a fault that the estimator is meant to find.
@@ -80,9 +82,16 @@ def drop_codes(table: Table, series: list[NDArray[np.float64]]) -> None:
         table.note(f"{value:g} is far from the other readings; if it is a code, give {flag}.")
 
 
+def _are_codes(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    return np.isin(values, [code for code in _CODES if low <= code <= high])
+
+
 def _stands_apart(value: float, others: NDArray[np.float64], ranges: float) -> bool:
     if not len(others):
         return False
-    size = max(abs(value), abs(float(np.median(others))))
+    distance = np.abs(others - value).min()
+    if distance <= abs(value) / 4:
+        return False  # which spares a long recording the quantiles
     spread = np.ptp(np.quantile(others, [0.02, 0.98], method="nearest"))
-    return bool(np.abs(others - value).min() > max(ranges * spread, size / 4))
+    return bool(distance > max(ranges * spread, abs(np.median(others)) / 4))

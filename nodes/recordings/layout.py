@@ -38,9 +38,12 @@ def find_layout(table: Table, options: RecordingOptions) -> Layout:
     node = (
         None if options.node in (None, "none") else select_one(table, str(options.node), "--node")
     )
-    time = _time(table, options.time, {*values, node} if options.node else set())
+    if table.period and not options.time:
+        time: tuple[int, ...] = ()
+    else:
+        time = _time(table, options.time, {*values, node} if options.node else set())
     free = [c for c in range(len(table.columns)) if c not in time]
-    if options.node is None and len(free) > 1:
+    if options.node is None and len(free) > 1 and table.spelled:
         # A pattern such as * is meant for the readings, and leaves the nodes' names alone.
         taken = {c for c in values if table.kinds[c] is not Kind.TEXT}
         node = find_node(table, [c for c in free if c not in taken], time)
@@ -149,7 +152,7 @@ def _unnamed_time(table: Table, taken: set[int | None]) -> tuple[int, ...]:
         if key == "t" or (key in names.COUNTER and counts and even):
             table.note(f"Column {table.label(first)} is taken as the time (see --time).")
             return (first,)
-        if len(steps) >= 10 and (np.all(steps > 0) or not table.header):
+        if len(steps) >= 10 and (np.all(steps > 0) or not (table.header and table.spelled)):
             problem = f"starts a column that only rises; give --time {first + 1} or --time none"
             raise table.error(0, first, problem)
     return ()
@@ -193,6 +196,8 @@ def _values(table: Table, free: list[int], long: bool) -> list[int]:
 
 
 def _counts_rows(table: Table, column: int) -> bool:
+    if not table.spelled:
+        return False
     key, cells = names.key(table.names[column]), table.columns[column][:_ROWS_SEEN]
     if not table.header or not all(map(str.isdecimal, cells)):
         return key in names.TIME

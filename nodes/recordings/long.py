@@ -1,5 +1,6 @@
 """Telling a long table from a wide one: does some column name the nodes?"""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 from nodes.recordings import quantities
@@ -108,11 +109,11 @@ def _holds_labels(table: Table, column: int) -> bool:
     return table.kinds[column] is Kind.TEXT and sum(map(is_gap, cells)) <= len(cells) / 10
 
 
-def _recurs(cells: list[str]) -> bool:
+def _recurs(cells: Sequence[str]) -> bool:
     return 1 < len(set(cells)) <= len(cells) / 2
 
 
-def take_turns(cells: list[str], words: bool) -> bool:
+def take_turns(cells: Sequence[str], words: bool) -> bool:
     """Whether the cells recur in rounds, as nodes' names do. Numbers must show it more clearly."""
     last: dict[str, int] = {}
     waits = []
@@ -128,7 +129,7 @@ def take_turns(cells: list[str], words: bool) -> bool:
     return sum(0.75 < wait / len(last) < 1.25 for wait in waits) > 0.6 * len(waits)
 
 
-def _restart_time(cells: list[str], stamps: list[tuple[str, ...]]) -> bool:
+def _restart_time(cells: Sequence[str], stamps: list[tuple[str, ...]]) -> bool:
     """Whether each label has one run of rows, and the time turns back where the next begins."""
     starts = [row for row, (a, b) in enumerate(pairwise(cells), 1) if a != b]
     if len(starts) != len(set(cells)) - 1:

@@ -60,6 +60,10 @@ class RecordingOptions(BaseModel):
     """The line of the column names, or 0 for none."""
     sheet: str | None = None
     """The sheet of a workbook."""
+    variable: str | None = None
+    """The matrix to read, where a MATLAB or NumPy file holds several."""
+    rows: Literal["slots", "nodes"] | None = None
+    """What each row of the file is."""
     encoding: str | None = None
     separator: Annotated[str | None, BeforeValidator(_mark)] = None
     decimal: Annotated[Literal[".", ","] | None, BeforeValidator(_mark)] = None

@@ -1,5 +1,6 @@
 """A recording: one or more files of readings, as one table of slots by nodes."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from nodes.recordings.formats.packed import TABLE_SUFFIXES, tables_among, unpack
 from nodes.recordings.layout import Layout, find_layout
 from nodes.recordings.options import RecordingOptions
 from nodes.recordings.series import Series, read_series
-from nodes.recordings.slots import Readings, Slots, fill, find_slots
+from nodes.recordings.slots import Readings, Slots, check_grid, fill, find_slots
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import shown
 from nodes.recordings.tables.columns import keep_rows
@@ -67,9 +68,16 @@ def read_recording(
     clock = _date([file for file in files if file.series], options)
     _tell_apart(files, options)
     sensors, truth = _roster(files, options)
-    readings = _gather(files, sensors)
-    slots = find_slots(readings, options.period)
-    grid = fill(readings, slots, len(sensors) + bool(truth), options.hold)
+    nodes = {name: index for index, name in enumerate(sensors)}
+    if period := _period_of_rows(files, options):
+        times, grid = _rows_as_slots(files, nodes, bool(truth), period)
+        slot_notes = []
+    else:
+        readings = _gather(files, nodes)
+        slots = find_slots(readings, options.period)
+        grid = fill(readings, slots, len(sensors) + bool(truth), options.hold)
+        times, period = slots.times, slots.period
+        slot_notes = _slot_notes(files, readings, slots, grid[:, : len(sensors)], options)
     values = np.ascontiguousarray(grid[:, : len(sensors)])
     ids = names.node_ids(sensors)
 
@@ -78,10 +86,10 @@ def read_recording(
         f"{shown(a)} to {shown(b)}" for a, b in zip(sensors, ids, strict=True) if a != b
     ]:
         notes.append(f"Renamed to fit an MQTT topic: {listing(renamed, 3)}.")
-    notes += _slot_notes(files, readings, slots, values, options)
+    notes += slot_notes
     notes += _unlike_nodes(files, sensors, values, options)
     reference = grid[:, -1].copy() if truth else _mean(values, options.valid)
-    return Recording(ids, slots.times, values, reference, slots.period, clock, truth, tuple(notes))
+    return Recording(ids, times, values, reference, period, clock, truth, tuple(notes))
 
 
 def list_files(paths: Sequence[Path], notes: list[str]) -> list[Path]:
@@ -135,7 +143,10 @@ def _date(files: list[_File], options: RecordingOptions) -> Clock:
     kept: dict[Clock, Path] = {}
     for file, each in zip(files, stamps, strict=True):
         nodes = [series.rows for series in file.series]
-        rows = np.flatnonzero(np.bincount(np.concatenate(nodes)))
+        used = np.zeros(len(file.times), bool)
+        for own in nodes:
+            used[own] = True
+        rows = np.flatnonzero(used)
         wide, clock = file.layout.node is None, Clock.ELAPSED
         if each.columns:
             repeats = np.zeros(len(file.times))
@@ -143,16 +154,49 @@ def _date(files: list[_File], options: RecordingOptions) -> Clock:
             clocks.mend(file.table, file.times, repeats, clock, [rows] if wide else nodes)
         else:
             slots = rows if wide else clocks.rounds(nodes, len(file.times))[rows]
-            file.times[rows] = slots * (options.period or 1.0)
+            file.times[rows] = slots * _row_step(file.table, options)
         kept.setdefault(clock, file.table.path)
-        timed = ((series, ~np.isnan(file.times[series.rows])) for series in file.series)
-        file.series = [replace(s, rows=s.rows[k], values=s.values[k]) for s, k in timed if k.any()]
+        if np.isnan(file.times[rows]).any():
+            timed = ((series, ~np.isnan(file.times[series.rows])) for series in file.series)
+            file.series = [
+                replace(s, rows=s.rows[k], values=s.values[k]) for s, k in timed if k.any()
+            ]
     if len(kept) > 1 and kept.keys() != {Clock.UNIX, Clock.UTC}:
         raise InputError(
             f"{' and '.join(map(str, kept.values()))} keep time in different ways; give "
             "--timezone for dates without a zone, or --time-unit for plain numbers"
         )
     return next(iter(kept), Clock.ELAPSED)
+
+
+def _row_step(table: Table, options: RecordingOptions) -> float:
+    """The seconds from row to row in a table without times."""
+    if table.period and not options.time:
+        return table.period
+    return options.period or 1.0
+
+
+def _period_of_rows(files: list[_File], options: RecordingOptions) -> float | None:
+    """The period, if the files are arrays whose rows are the slots already."""
+    if options.hold or any(
+        f.table.spelled or f.layout.time or f.layout.node is not None for f in files
+    ):
+        return None
+    steps = {_row_step(file.table, options) for file in files}
+    period = options.period or min(steps)
+    return period if all(math.isclose(step, period) for step in steps) else None
+
+
+def _rows_as_slots(
+    files: list[_File], nodes: dict[str, int], has_reference: bool, period: float
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The times, and the grid with the reference last. Rows without a reading stay slots."""
+    count = max(len(file.times) for file in files)
+    check_grid(count, len(nodes) + has_reference, period)
+    by_node = np.full((len(nodes) + has_reference, count), np.nan)
+    for series in (series for file in files for series in file.series):
+        by_node[-1 if series.reference else nodes[series.name], series.rows] = series.values
+    return np.arange(count, dtype=np.float64) * period, by_node.T
 
 
 def _tell_apart(files: list[_File], options: RecordingOptions) -> None:
@@ -175,7 +219,8 @@ def _overlap(files: list[_File]) -> str | None:
     for file in sorted(files, key=lambda file: float(np.nanmin(file.times))):
         middle, end = float(np.nanmedian(file.times)), float(np.nanmax(file.times))
         for name in (series.name for series in file.series if not series.reference):
-            if name in latest and latest[name][0] >= middle:
+            # Files without times all start at 0, so one cannot continue another.
+            if name in latest and (latest[name][0] >= middle or not file.layout.time):
                 return (
                     f"{latest[name][1]} and {file.table.path} both have {shown(name)} at one time"
                 )
@@ -207,11 +252,10 @@ def _roster(files: list[_File], options: RecordingOptions) -> tuple[list[str], s
     return sensors, truths[0] if truths else None
 
 
-def _gather(files: list[_File], sensors: list[str]) -> Readings:
-    seats = {name: seat for seat, name in enumerate(sensors)}
+def _gather(files: list[_File], indices: dict[str, int]) -> Readings:
     parts = [(file, series) for file in files for series in file.series]
     nodes = np.repeat(
-        [len(sensors) if s.reference else seats[s.name] for _, s in parts],
+        [len(indices) if s.reference else indices[s.name] for _, s in parts],
         [len(s.rows) for _, s in parts],
     )
     times = np.concatenate([file.times[s.rows] for file, s in parts])

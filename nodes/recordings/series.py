@@ -41,16 +41,20 @@ def read_series(
         if names.key(name) in names.UNIT
     ]
 
+    every_row = np.arange(len(table.lines))
+
     def read(name: str, column: int, rows: NDArray[np.intp] | None, reference: bool) -> Series:
         numbers = Numbers(table, decimal, remedy, options.missing)
         values = numbers.read(column, rows)
-        rows = np.arange(len(values)) if rows is None else rows
+        rows = every_row if rows is None else rows
         reports = ~np.isnan(values)
         if options.hold is not None:
             # An empty cell says nothing, while "unavailable" ends a reading that is being held.
             reports = np.array([bool(table.columns[column][row]) for row in rows.tolist()])
         unit = numbers.unit or table.unit(column) or "".join(cells[rows[0]] for cells in units)
-        return Series(name, rows[reports], values[reports], reference, unit)
+        if not reports.all():
+            rows, values = rows[reports], values[reports]
+        return Series(name, rows, values, reference, unit)
 
     sources: dict[str, tuple[int, NDArray[np.intp] | None]]
     if layout.node is not None:
@@ -74,7 +78,7 @@ def read_series(
     if layout.reference is not None:
         name = table.names[layout.reference] or f"column {layout.reference + 1}"
         series.append(read(name, layout.reference, None, True))
-    if "none" not in options.missing:
+    if "none" not in options.missing and not table.sound:
         drop_codes(table, [each.values for each in series])
     if silent := [each.name for each in series if np.isnan(each.values).all()]:
         table.note(f"No readings from {listing(map(shown, silent))}.")

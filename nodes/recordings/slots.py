@@ -57,14 +57,18 @@ def find_slots(readings: Readings, period: float | None) -> Slots:
 
     cut = strides > MAX_PAUSE + 1
     positions = np.concatenate([[0], np.cumsum(np.where(cut, 1, strides))]).astype(np.intp)
-    count, nodes = int(positions[-1]) + 1, int(readings.nodes.max()) + 1
-    if count > MAX_SLOTS or count * nodes > MAX_GRID:
-        raise InputError(
-            f"{count:,} slots of {period:g} s by {nodes:,} nodes is over the limit of "
-            f"{MAX_SLOTS:,} slots or {MAX_GRID:,} cells; give a longer --period, or --only"
-        )
+    count = int(positions[-1]) + 1
+    check_grid(count, int(readings.nodes.max()) + 1, period)
     times = np.interp(np.arange(count), positions, moments)
     return Slots(period, times, positions[where], positions[1:][cut], bool(regular))
+
+
+def check_grid(slots: int, nodes: int, period: float) -> None:
+    if slots > MAX_SLOTS or slots * nodes > MAX_GRID:
+        raise InputError(
+            f"{slots:,} slots of {period:g} s by {nodes:,} nodes is over the limit of "
+            f"{MAX_SLOTS:,} slots or {MAX_GRID:,} cells; give a longer --period, or --only"
+        )
 
 
 def fill(readings: Readings, slots: Slots, nodes: int, hold: float | None) -> NDArray[np.float64]:

@@ -39,7 +39,7 @@ def replay(
     context: typer.Context,
     files: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="FILE", help="Tables of readings, or a folder of them."),
+        typer.Argument(metavar="FILE", help="Tables, WAV files or matrices, or a folder of them."),
     ] = None,
     config: Config = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a CSV table.")] = None,
@@ -72,6 +72,8 @@ def replay(
     missing: Annotated[Texts, _slots("TEXT", "Means no reading. May be repeated.")] = None,
     header: Annotated[Text, _spelling("LINE", "The line of names, or 0 for none.")] = None,
     sheet: Annotated[Text, _spelling("NAME", "The sheet of a workbook.")] = None,
+    variable: Annotated[Text, _spelling("NAME", "The matrix of a .mat or .npz file.")] = None,
+    rows: Annotated[Text, _spelling("WHAT", "What each row is: slots or nodes.")] = None,
     encoding: Annotated[Text, _spelling("NAME", "Such as cp1251.")] = None,
     separator: Annotated[Text, _spelling("MARK", "A character, tab or space.")] = None,
     decimal: Annotated[Text, _spelling("MARK", "point or comma.")] = None,

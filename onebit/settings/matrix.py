@@ -1,6 +1,7 @@
 """Covariance and position files: a full block of numbers, perhaps with names along its edges."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 from pathlib import Path
@@ -124,7 +125,7 @@ def _ids_at_left(
     return width == 4
 
 
-def _are_ids(cells: list[str]) -> bool:
+def _are_ids(cells: Sequence[str]) -> bool:
     return all(cell.isdecimal() for cell in cells) and len(set(cells)) == len(cells)
 
 

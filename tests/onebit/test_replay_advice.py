@@ -11,6 +11,7 @@ from contextlib import chdir
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import openpyxl
 import pytest
 from typer.testing import CliRunner
@@ -51,10 +52,16 @@ def two_sheets():
     return buffer.getvalue()
 
 
+def arrays(**variables):
+    np.savez(buffer := io.BytesIO(), **variables)
+    return buffer.getvalue()
+
+
 def loggers(header, *lines):
     return {f"{name}.csv": table(header, line) for name, line in zip("ab", lines, strict=True)}
 
 
+PAIRS = np.tile([20, 21], (20, 1))
 WIDE = table("time,a,b", "{k},{a},{b}")
 LONG = table("time,node,value", "{k},a,{a}\n{k},b,{b}")
 DAYS = table("time,a,b", "{n:02}/01/2025,{a},{b}")
@@ -103,6 +110,9 @@ CASES = [
         "-c s.yaml --only '[ab]'",
         given="-c s.yaml",
     ),
+    Case(arrays(raw=PAIRS * 9, warm=PAIRS[:12]), "--variable 'warm'", "--variable warm"),
+    Case(arrays(x=PAIRS[:12].T), "--rows nodes", "--rows nodes"),
+    Case(arrays(x=PAIRS.T), "if not, give --rows slots", "--rows slots", (20, 2, 20)),
     # The reference
     Case(WIDE.replace("a,b", "a,truth"), "(see --reference)", "--reference none"),
     Case(WIDE, "--reference 'c' is no column", "--reference b", (1, 12, 21), "--reference c"),

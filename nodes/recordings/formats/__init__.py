@@ -1,1 +1,1 @@
-"""Each format is one function that turns a file into a `Plain` table."""
+"""Each format is one function that turns a file into a table."""

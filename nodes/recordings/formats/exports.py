@@ -1,15 +1,13 @@
 """What programs export: Excel workbooks, Parquet, and LabVIEW's measurement files."""
 
 import io
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import datetime, timedelta
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from nodes.recordings.formats.packed import check_size, open_archive
+from nodes.recordings.formats.packed import check_size, open_archive, opening
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind, kind, number
 from nodes.recordings.tables.rows import Plain, Row, check_cells, split, trimmed
@@ -26,7 +24,7 @@ def workbook(path: Path, data: bytes, sheet: str | None) -> Plain:
     def rows(page: Any) -> Iterator[Row]:
         page.reset_dimensions()  # some programs state them wrongly
         cells = 0
-        with _opening(path, "an .xlsx workbook"):
+        with opening(path, "an .xlsx workbook"):
             for line, values in enumerate(islice(page.values, _EXCEL_ROWS), 1):
                 check_cells(path, cells := cells + len(values))
                 if row := trimmed(map(_spelled, values)):
@@ -36,7 +34,7 @@ def workbook(path: Path, data: bytes, sheet: str | None) -> Plain:
         top = islice(rows(page), _ROWS_SEEN)
         return sum(Kind.NUMBER in map(kind, row.cells) for row in top) > 1
 
-    with _opening(path, "an .xlsx workbook"):
+    with opening(path, "an .xlsx workbook"):
         open_archive(path, data).close()
         pages = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
     if sheet is None:
@@ -66,7 +64,7 @@ def parquet(path: Path, data: bytes) -> Plain:
         raise InputError(f"{path} is Parquet: pip install 'onebit-fusion[parquet]'") from None
 
     def rows() -> Iterator[tuple[str, ...]]:
-        with _opening(path, "Parquet"):
+        with opening(path, "Parquet"):
             for batch in file.iter_batches(1000):
                 columns = flat(pyarrow.table(batch)).columns
                 yield from zip(
@@ -80,25 +78,13 @@ def parquet(path: Path, data: bytes) -> Plain:
             [i for i, field in enumerate(table.schema) if not field.type.num_fields]
         )
 
-    with _opening(path, "Parquet"):
+    with opening(path, "Parquet"):
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         check_cells(path, file.metadata.num_rows * file.metadata.num_columns)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         check_size(path, sum(group.total_byte_size for group in groups))
         header = flat(file.schema_arrow.empty_table()).column_names
     return Plain((Row(line, list(cells)) for line, cells in enumerate(rows(), 1)), header)
-
-
-@contextmanager
-def _opening(path: Path, what: str) -> Iterator[None]:
-    """A library meets a damaged file with errors of many kinds, and an odd one with warnings."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{path} is not {what} ({error}); save the table as CSV") from None
 
 
 def labview(text: Text) -> Plain | None:

@@ -2,9 +2,12 @@
 
 import gzip
 import io
+import re
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePath
 
 from onebit_base.errors import InputError
@@ -14,17 +17,18 @@ MAX_BYTES = 256_000_000
 ZIP = b"PK\x03\x04"
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".log")
 _OTHERS = (".lvm", ".jsonl", ".ndjson", ".json", ".xlsx", ".parquet", ".gz", ".zip")
-TABLE_SUFFIXES = _TEXT + _OTHERS
+_ARRAYS = (".wav", ".npy", ".npz", ".mat")
+TABLE_SUFFIXES = _TEXT + _OTHERS + _ARRAYS
 
 
 def tables_among(paths: list[Path], notes: list[str]) -> list[Path]:
     """A folder's tables. Beside plain ones, a workbook or an archive is mostly their copy."""
     shown = [path for path in sorted(paths) if not path.name.startswith((".", "~$"))]
-    plain = [path for path in shown if path.suffix.lower() in _TEXT]
-    others = [path for path in shown if path.suffix.lower() in _OTHERS]
-    if plain and others:
-        notes.append(f"Not read, beside the plain tables: {listing(p.name for p in others)}.")
-    return plain or others
+    groups = [[p for p in shown if p.suffix.lower() in kind] for kind in (_TEXT, _OTHERS, _ARRAYS)]
+    first, *rest = [group for group in groups if group] or [[]]
+    if others := [path.name for group in rest for path in group]:
+        notes.append(f"Not read, beside the plain tables: {listing(others)}.")
+    return first
 
 
 def unpack(path: Path, notes: list[str]) -> Iterator[tuple[Path, bytes]]:
@@ -39,8 +43,8 @@ def unpack(path: Path, notes: list[str]) -> Iterator[tuple[Path, bytes]]:
             yield path, data
             return
         archive = open_archive(path, data)
-        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-            yield path, data  # a workbook
+        if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()) or is_npz(data):
+            yield path, data  # a workbook, or NumPy's named arrays
             return
         members = {path.joinpath(*PurePath(m.filename).parts): m for m in archive.infolist()}
         if not (tables := tables_among(list(members), notes)):
@@ -59,6 +63,24 @@ def open_archive(path: Path, data: bytes) -> zipfile.ZipFile:
     archive = zipfile.ZipFile(io.BytesIO(data))
     check_size(path, sum(member.file_size for member in archive.infolist()))
     return archive
+
+
+def is_npz(data: bytes) -> bool:
+    """Judged by an archive's first member, whose name follows 30 bytes of header."""
+    length = int.from_bytes(data[26:28], "little")
+    return data.startswith(ZIP) and re.fullmatch(rb"[^/]*\.npy", data[30 : 30 + length]) is not None
+
+
+@contextmanager
+def opening(path: Path, what: str, advice: str = "save the table as CSV") -> Iterator[None]:
+    """A library meets a damaged file with errors of many kinds, and an odd one with warnings."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is not {what} ({error}); {advice}") from None
 
 
 def read_bytes(path: Path) -> bytes:

@@ -2,6 +2,7 @@
 
 import re
 from array import array
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -44,7 +45,7 @@ def keep_rows(table: Table, condition: str) -> Table:
             f"the column holds {listing(map(shown, found))}"
         )
     kept = [cell in wanted for cell in cells]
-    columns = [list(compress(column, kept)) for column in table.columns]
+    columns: list[Sequence[str]] = [list(compress(column, kept)) for column in table.columns]
     return replace(table, columns=columns, lines=array("q", compress(table.lines, kept)))
 
 

@@ -7,6 +7,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
+from nodes.recordings.tables.arrays import NumberColumn
 from nodes.recordings.tables.cells import Kind, is_gap, number, shown
 from nodes.recordings.tables.table import Table
 from onebit_base.errors import InputError
@@ -17,6 +18,8 @@ LARGEST = 1e100
 
 def find_decimal(table: Table, columns: Sequence[int], remedy: str, strict: bool = False) -> str:
     """The mark that these columns' numbers use. `1,234` does not tell; `strict` never assumes."""
+    if not table.spelled:
+        return "."
     others = {c for c, k in enumerate(table.kinds) if k is Kind.NUMBER} - set(columns)
     doubt: tuple[int, str] | None = None
     whole = False
@@ -59,6 +62,8 @@ class Numbers:
     def read(self, column: int, rows: NDArray[np.intp] | None = None) -> NDArray[np.float64]:
         """A column, or some rows of it, with NaN in the gaps."""
         everything = self._table.columns[column]
+        if isinstance(everything, NumberColumn) and rows is None:
+            return self._unspelled(column, everything)
         cells = everything if rows is None else [everything[row] for row in rows.tolist()]
         values = dict.fromkeys(cells, math.nan)
         for cell in values:
@@ -68,6 +73,17 @@ class Numbers:
                 row = cells.index(cell) if rows is None else int(rows[cells.index(cell)])
                 raise self._table.error(row, column, str(problem)) from None
         return np.fromiter(map(values.__getitem__, cells), np.float64, len(cells))
+
+    def _unspelled(self, column: int, cells: NumberColumn) -> NDArray[np.float64]:
+        # A code is compared at the array's own precision: float32 has no exact -999.9.
+        with np.errstate(all="ignore"):
+            values = cells.values.astype(np.float64)
+            for code in self._codes:
+                values[cells.values == code] = np.nan
+        values[np.isinf(values)] = np.nan
+        for row in np.flatnonzero(np.abs(values) > LARGEST)[:1]:
+            raise self._table.error(row, column, f"is beyond the limit of {LARGEST:g}")
+        return values
 
     def _value(self, cell: str) -> float:
         parsed = number(cell, self._decimal)

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,6 +45,20 @@ class Plain:
 def delimited(text: Text, separator: str | None = None) -> Plain:
     separator = separator or find_separator(text.lines())
     return Plain(split(text, separator), separator=separator)
+
+
+def transposed(path: Path, plain: Plain) -> Plain:
+    """The columns as rows, numbered as if they were lines."""
+    rows, width = [], 0
+    for row in plain.rows:
+        rows.append(row.cells)
+        width = max(width, len(row.cells))
+        check_cells(path, len(rows) * width)
+    columns = map(
+        trimmed, zip_longest(*([plain.header] if plain.header else []), *rows, fillvalue="")
+    )
+    turned = (Row(number, cells) for number, cells in enumerate(columns, 1) if cells)
+    return Plain(turned, separator=plain.separator, notes=plain.notes)
 
 
 def check_cells(path: Path, cells: int) -> None:

@@ -3,7 +3,7 @@
 import re
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain, islice, zip_longest
@@ -30,7 +30,7 @@ class Table:
     path: Path
     separator: str
     header: list[str] | None
-    columns: list[list[str]] = field(default_factory=list)
+    columns: list[Sequence[str]] = field(default_factory=list)
     lines: "array[int]" = field(default_factory=lambda: array("q"))
     """Each row's line in the file."""
     notes: list[str] = field(default_factory=list)
@@ -41,6 +41,12 @@ class Table:
     header_width: int = 0
     unfinished: bool = False
     """The last line has no end."""
+    spelled: bool = True
+    """The cells are text. Otherwise the file holds an array of numbers."""
+    period: float | None = None
+    """The seconds from row to row, where the file states them apart from its rows."""
+    sound: bool = False
+    """The numbers are an audio file's samples, so none of them is an error code."""
     _noted: set[str] = field(default_factory=set)
 
     @cached_property
@@ -49,6 +55,8 @@ class Table:
 
     @cached_property
     def kinds(self) -> list[Kind]:
+        if not self.spelled:
+            return [Kind.NUMBER] * len(self.columns)
         return [column_kind(column) for column in self.columns]
 
     def label(self, column: int) -> str:
@@ -57,7 +65,8 @@ class Table:
 
     def error(self, row: int, column: int, problem: str) -> InputError:
         """An error that quotes a cell, and goes on with `problem`."""
-        where = f"{self.path}, line {self.lines[row]}, column {self.label(column)}"
+        place = "line" if self.spelled else "row"
+        where = f"{self.path}, {place} {self.lines[row]}, column {self.label(column)}"
         return InputError(f"{where}: {shown(self.columns[column][row])} {problem}")
 
     def note(self, message: str) -> None:
@@ -84,10 +93,11 @@ def build_table(
     """`line` is that of the names, or 0 for none."""
     table = Table(path, plain.separator, plain.header, notes=plain.notes)
     rows = plain.rows if plain.header is not None else _start(table, plain.rows, line)
-    _fill(table, rows, progress)
+    columns = _fill(table, rows, progress)
     table.units = table.units or plain.units
     count = len(table.lines)
-    _drop_footer(table)
+    _drop_footer(table, columns)
+    table.columns = list(columns)
     if not table.lines:
         raise InputError(f"{path} has no rows of numbers")
     if text := plain.text:
@@ -97,7 +107,7 @@ def build_table(
     return table
 
 
-def column_kind(cells: list[str]) -> Kind:
+def column_kind(cells: Sequence[str]) -> Kind:
     """What most of a column's filled cells hold, judged on a spread of them."""
     for spread in (cells[:: len(cells) // 50 + 1], cells):
         counts: Counter[Kind] = Counter()
@@ -151,8 +161,9 @@ def _complete(header: list[str], first: list[str], separator: str) -> None:
         header.insert(0, "")
 
 
-def _fill(table: Table, rows: Iterable[Row], progress: Callable[[str], object]) -> None:
+def _fill(table: Table, rows: Iterable[Row], progress: Callable[[str], object]) -> list[list[str]]:
     header = table.header
+    columns: list[list[str]] = []
     chunk: list[list[str]] = []
     width = len(header or ())
     for line, cells, written in rows:
@@ -170,10 +181,11 @@ def _fill(table: Table, rows: Iterable[Row], progress: Callable[[str], object]) 
         table.lines.append(line)
         table.widths.append(written)
         if len(chunk) * width > _CHUNK_CELLS:
-            _append(table, chunk, width)
+            _append(table, columns, chunk, width)
             chunk = []
             progress(f"{table.path.name}, line {line:,}")
-    _append(table, chunk, width)
+    _append(table, columns, chunk, width)
+    return columns
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -181,31 +193,30 @@ def _is_comment(cells: list[str]) -> bool:
     return kind(cells[0]) is Kind.TEXT and (len(cells) == 1 or not cells[0][1:2].isalnum())
 
 
-def _append(table: Table, chunk: list[list[str]], width: int) -> None:
+def _append(table: Table, columns: list[list[str]], chunk: list[list[str]], width: int) -> None:
     total = len(table.lines)
     check_cells(table.path, total * width)
-    table.columns += [[""] * (total - len(chunk)) for _ in range(width - len(table.columns))]
+    columns += [[""] * (total - len(chunk)) for _ in range(width - len(columns))]
     # Equal cells share one string: ids, times and rounded readings repeat a lot.
     shared: dict[str, str] = {}
-    for column, cells in zip_longest(table.columns, zip_longest(*chunk, fillvalue="")):
+    for column, cells in zip_longest(columns, zip_longest(*chunk, fillvalue="")):
         column.extend(map(shared.setdefault, cells, cells) if cells else [""] * len(chunk))
 
 
-def _drop_footer(table: Table) -> None:
+def _drop_footer(table: Table, columns: list[list[str]]) -> None:
     for _ in range(min(_FOOTER_ROWS, len(table.lines) - 1)):
-        cells = [column[-1] for column in table.columns]
+        cells = [column[-1] for column in columns]
         kinds = {kind(cell) for cell in cells} - {Kind.GAP}
         words = kinds == {Kind.TEXT} and sum(map(bool, cells)) == 1
         # A node may be called "max", but then it has other rows too.
         summary = not kinds & {Kind.DATE, Kind.CLOCK} and any(
-            _SUMMARY.fullmatch(column[-1]) and column.count(column[-1]) == 1
-            for column in table.columns
+            _SUMMARY.fullmatch(column[-1]) and column.count(column[-1]) == 1 for column in columns
         )
         if not words and not summary:
             return
         first = next(cell for cell in cells if cell and kind(cell) is Kind.TEXT)
         table.note(f"Line {table.lines.pop()} ({shown(first)}) is left out as a footer.")
-        for column in table.columns:
+        for column in columns:
             column.pop()
 
 

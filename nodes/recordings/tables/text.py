@@ -22,6 +22,9 @@ _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive: save the table as CSV",
     b"\x1f\x8b": "compressed: unpack it first",
     b"\x93NUMPY": "a NumPy array: write it with numpy.savetxt",
+    b"\x89HDF": "HDF5: save the readings as a NumPy array or as CSV",
+    b"fLaC": "FLAC sound: convert it to WAV",
+    b"OggS": "Ogg sound: convert it to WAV",
     b"SQLite format": "a database: export the table as CSV",
 }
 # Western text has its accents singly or in pairs. Not so other scripts, nor UTF-8 with a bad byte.

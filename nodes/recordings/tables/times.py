@@ -59,7 +59,7 @@ class Stamps:
     table: Table
     columns: tuple[int, ...]
 
-    def cells(self) -> list[str]:
+    def cells(self) -> Sequence[str]:
         parts = [self.table.columns[column] for column in self.columns]
         return parts[0] if len(parts) == 1 else list(map(" ".join, zip(*parts, strict=True)))
 

@@ -1,0 +1,74 @@
+"""WAV files: a channel is a node, and a sample is a slot."""
+
+import io
+import re
+import struct
+from pathlib import Path
+
+from nodes.recordings.formats.packed import opening
+from nodes.recordings.tables.arrays import numbered, table_of
+from nodes.recordings.tables.table import Table
+from onebit_base.errors import InputError
+
+MAGIC = re.compile(rb"(RIFF|RIFX|RF64)....WAVE", re.DOTALL)
+
+_ADVICE = "export it again as PCM or float"
+_EXTENSIBLE = 0xFFFE
+_MOST_CHUNKS = 1000  # real files have a handful
+_CHUNK_NAME = re.compile(rb"[ -~]{4}|ID3.")  # taggers append an ID3 tag without a chunk
+
+
+def wav(path: Path, data: bytes) -> Table:
+    """Integer samples keep their values: a 24-bit file gives 24-bit numbers."""
+    from scipy.io import wavfile
+
+    order = ">" if data.startswith(b"RIFX") else "<"
+    with opening(path, "a WAV file that can be read", _ADVICE):
+        bits = _sample_bits(_chunks(path, data, order)[b"fmt "], order)
+        rate, samples = wavfile.read(io.BytesIO(data))
+    if not rate:
+        raise InputError(f"{path} is a damaged WAV file: its sample rate is 0")
+    if samples.dtype.kind == "i":
+        # scipy puts a sample's bits at the top of the next wider integer.
+        samples = samples >> max(0, 8 * samples.itemsize - bits)
+    table = table_of(path, numbered(samples[:, None] if samples.ndim == 1 else samples))
+    table.period, table.sound = 1 / rate, True
+    return table
+
+
+def _chunks(path: Path, data: bytes, order: str) -> dict[bytes, memoryview]:
+    """Refuses sizes that do not fit the file, where scipy would give a part of the samples."""
+    chunks: dict[bytes, memoryview] = {}
+    start = 12
+    while start + 8 <= len(data) and len(chunks) < _MOST_CHUNKS:
+        name, size = struct.unpack_from(f"{order}4sI", data, start)
+        if name in chunks or not _CHUNK_NAME.fullmatch(name):
+            break
+        if name == b"data" and b"ds64" in chunks:
+            (size,) = struct.unpack_from("<Q", chunks[b"ds64"], 8)
+        chunks[name] = memoryview(data)[start + 8 : start + 8 + size]
+        if name == b"data":
+            _check_samples(path, data, start + 8, size)
+            break
+        start += 8 + size + size % 2
+    if not {b"fmt ", b"data"} <= chunks.keys():
+        raise InputError(f"{path} is a damaged WAV file: it lacks its format or its samples")
+    return chunks
+
+
+def _check_samples(path: Path, data: bytes, start: int, size: int) -> None:
+    end = start + size
+    # After the samples come padding, or another chunk, or nothing.
+    rest = data[end:].lstrip(b"\0")
+    more = len(rest) >= 8 and not _CHUNK_NAME.match(rest)
+    if end > len(data) or more:
+        raise InputError(
+            f"{path} is a damaged or unfinished WAV file: its header promises {size:,} bytes of "
+            f"samples, and {len(data) - start:,} follow; {_ADVICE}"
+        )
+
+
+def _sample_bits(layout: memoryview, order: str) -> int:
+    tag, bits = struct.unpack_from(f"{order}H12xH", layout)
+    valid = struct.unpack_from(f"{order}H", layout, 18)[0] if tag == _EXTENSIBLE else 0
+    return int(valid or bits)
