@@ -1,12 +1,13 @@
 """The Python API: solve one slot, or run the loop, on the same core as the service."""
 
+import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fusion.core.rules import Rules
-from fusion.estimators.protocol import Calibrating, Calibration, Estimate, Estimator
+from fusion.estimators.protocol import Estimate, Estimator
 from fusion.estimators.recipe import Recipe
 from fusion.maths.arrays import Floats, Signs
 from fusion.maths.cqp import SolverError, SolverFactory, solve_cqp
@@ -67,20 +68,19 @@ class Loop:
         recipe = Recipe(estimator, noise, dither, _solver(solver), trusted, start, seed)
         self._ids = ids
         self._estimator = recipe.build()
-        self._judge = self._estimator if isinstance(self._estimator, Calibrating) else None
         self._driver = Driver(self._estimator, ids, Rules(roster=ids))
 
     @property
     def offsets(self) -> dict[str, float]:
         """Each node's learned offset. Empty for an estimator that learns none."""
-        known = self._calibration()
+        known = self._driver.centre.calibration()
         return dict(zip(self._ids, known.offsets.tolist(), strict=True)) if known else {}
 
     @property
     def faulty(self) -> list[str]:
         """The nodes whose bits are now left out."""
-        known = self._calibration()
-        return [self._ids[seat] for seat in np.flatnonzero(known.faulty)] if known else []
+        known = self._driver.centre.calibration()
+        return [self._ids[index] for index in np.flatnonzero(known.faulty)] if known else []
 
     def thresholds(self) -> Floats:
         """This slot's thresholds, one a node. They stay the same until `update`."""
@@ -110,13 +110,11 @@ class Loop:
             if not hasattr(self._estimator, "noise"):
                 raise InputError("noise: an estimator of your own is not told the covariance")
             self._estimator.noise = noise
-        closed = self._driver.update(signs, thresholds)
-        if closed.failure is not None:
-            raise SolverError(closed.failure)
-        return closed.estimate
-
-    def _calibration(self) -> Calibration | None:
-        return self._judge.calibration() if self._judge else None
+        _, found = self._driver.update(signs, thresholds)
+        if found.failures:
+            raise SolverError(found.failures[0])
+        estimate = found.row(0)
+        return None if math.isnan(estimate.value) else estimate
 
 
 def _answered(thresholds: ArrayLike, signs: Signs) -> Floats:

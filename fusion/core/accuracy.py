@@ -1,68 +1,110 @@
 """Pairs each slot's estimate with its reference, which may come before or after it.
 
-This is only for reporting. Blocks have `BatchAccuracy`, whose arrays would take forty times as
-long for a single slot.
+This is only for reporting. It works on plain floats, since the calls on arrays would take forty
+times as long for a steered slot. NaN stands for a missing estimate or reference.
 """
 
-from collections import OrderedDict, deque
-from collections.abc import Sequence
+import math
+from array import array
+from collections.abc import Iterable
 
 import numpy as np
 
 from fusion.maths.scoring import Errors
 
-_WAITING = 1024  # slots for which an estimate or a reference waits for its partner
+_LEAST_REACH = 1024  # slots for which an estimate or a reference waits for its partner
+_MOST_REACH = 1 << 20  # which bounds the memory at about 100 MB
+
+
+class _Ring:
+    """The values of recent slots, in a fixed space."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._slots, self._values = array("q", [-1]) * size, array("d", [0]) * size
+
+    def put(self, slot: int, value: float) -> None:
+        place = slot % self._size
+        self._values[place], self._slots[place] = value, slot
+
+    def get(self, slot: int) -> float:
+        place = slot % self._size
+        return self._values[place] if self._slots[place] == slot else math.nan
 
 
 class Accuracy:
-    def __init__(self, window: int, *, from_sensor: bool = False) -> None:
+    def __init__(
+        self,
+        window: int,
+        *,
+        oldest: float = 0,
+        lag: float = 0,
+        first_counts: bool = False,
+        carry_over: bool = False,
+    ) -> None:
+        """The score is over the last `window` pairs among the last `window` or `oldest` estimates.
+
+        An estimate may come `lag` slots after its time. Of two references for a slot the later
+        replaces the earlier, unless the `first_counts`. With `carry_over`, an estimate without a
+        reference is recorded with the last that came, since a sensor mostly speaks between slots.
+        """
         self.squared_error = 0.0
         self.squared_reference = 0.0
         self.latest_reference: float | None = None
-        self._window = window
-        self._from_sensor = from_sensor
-        self._unreported: float | None = None
+        self.reach = min(int(lag) + _LEAST_REACH, _MOST_REACH)
+        self._window, self._oldest = window, max(window, oldest)
+        self._first_counts, self._carry_over = first_counts, carry_over
+        self._carried = math.nan
         self._published = 0
-        self._unpaired: OrderedDict[int, tuple[int, float]] = OrderedDict()
-        self._references: OrderedDict[int, float] = OrderedDict()
-        self._pairs: deque[tuple[int, float, float]] = deque(maxlen=window)
+        self._references = _Ring(2 * self.reach)
+        self._unpaired = _Ring(2 * self.reach)
+        self._ordinals = _Ring(2 * self.reach)  # of the unpaired, among all published estimates
+        self._pairs = array("d")  # three numbers each: the ordinal, the error and the reference
 
-    def add_estimate(self, slot: int, value: float) -> float | None:
-        """Gives the reference to record with it, if one has come.
+    def add_estimates(self, first: int, values: Iterable[float]) -> list[float]:
+        """Gives the references to record with them."""
+        references = []
+        for slot, value in enumerate(values, first):
+            reference = self._references.get(slot)
+            if not math.isnan(value):
+                self._published += 1
+                if math.isnan(reference):
+                    self._unpaired.put(slot, value)
+                    self._ordinals.put(slot, self._published)
+                    reference = self._carried
+                else:
+                    self._pair(self._published, value, reference)
+                self._carried = math.nan
+            references.append(reference)
+        return references
 
-        A sensor mostly speaks between slots, so its last reading goes with the next estimate.
-        """
-        self._published += 1
-        reading, self._unreported = self._unreported, None
-        if (reference := self._references.get(slot)) is not None:
-            self._pair(self._published, value, reference)
-            return reference
-        self._unpaired[slot] = (self._published, value)
-        if len(self._unpaired) > _WAITING:
-            self._unpaired.popitem(last=False)
-        return reading
+    def add_references(self, first: int, values: Iterable[float]) -> None:
+        for slot, value in enumerate(values, first):
+            is_first = math.isnan(self._references.get(slot))
+            if math.isnan(value) or (self._first_counts and not is_first):
+                continue
+            self._references.put(slot, value)
+            if not math.isnan(estimate := self._unpaired.get(slot)):
+                self._unpaired.put(slot, math.nan)
+                self._pair(self._ordinals.get(slot), estimate, value)
+            if self._carry_over:
+                self._carried = value
 
-    def add_reference(self, slot: int, value: float) -> None:
-        if waiting := self._unpaired.pop(slot, None):
-            self._pair(*waiting, value)
-        self._references[slot] = value
-        if len(self._references) > _WAITING:
-            self._references.popitem(last=False)
-        if self._from_sensor:
-            self._unreported = value
-
-    def references_of(self, slots: Sequence[int]) -> list[float | None]:
+    def reference_of(self, slot: int) -> float:
         """Any thread may ask."""
-        return list(map(self._references.get, slots))
+        return self._references.get(slot)
 
     def score(self) -> Errors | None:
-        """Over those of the last `window` estimates that have a reference. Any thread may ask."""
-        oldest = self._published - self._window
-        pairs = [pair[1:] for pair in self._pairs.copy() if pair[0] > oldest]
-        return Errors.of(*np.array(pairs).T) if pairs else None
+        """Any thread may ask."""
+        pairs = np.array(self._pairs[-3 * self._window :]).reshape(-1, 3)
+        _, errors, references = pairs[pairs[:, 0] > self._published - self._oldest].T
+        return Errors.of(errors, references) if len(errors) else None
 
-    def _pair(self, number: int, estimate: float, reference: float) -> None:
-        self.squared_error += (estimate - reference) ** 2
-        self.squared_reference += reference**2
+    def _pair(self, ordinal: float, estimate: float, reference: float) -> None:
+        error = estimate - reference
+        self.squared_error += error * error
+        self.squared_reference += reference * reference
         self.latest_reference = reference
-        self._pairs.append((number, estimate - reference, reference))
+        self._pairs.fromlist([ordinal, error, reference])
+        if len(self._pairs) > 6 * self._window:
+            del self._pairs[: 3 * self._window]

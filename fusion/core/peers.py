@@ -9,7 +9,7 @@ import numpy as np
 from broker.attendance import GONE, Attendance, Event, Peer, State
 from fusion.maths.arrays import Indices
 
-_FORGET_AFTER_SLOTS = 1000
+_FORGET_AFTER_SLOTS = 1000  # until then, a node that has left is still shown as offline
 _GATEWAY_CHANCES = 200  # slots that a gateway may miss without ever answering
 _PRESENT = [state for state in State if state not in GONE]
 _FIRST_TO_GO = (State.WITHDRAWN, State.STRANGER, State.JOINING, State.OFFLINE, State.SILENT)
@@ -19,17 +19,19 @@ _FIRST_TO_GO = (State.WITHDRAWN, State.STRANGER, State.JOINING, State.OFFLINE, S
 class DirectNode(Peer):
     """A node on its own topics."""
 
-    seat: int = -1
+    index: int = -1
+    """In the roster."""
 
 
 @dataclass(eq=False, slots=True)
 class Gateway(Peer):
     ids: tuple[str, ...] = ()
     digest: int = 0
-    seats: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    indices: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     """One a member, as of the open slot; -1 for a member that the roster shuts out."""
-    seated_digest: int = 0
-    all_seated: bool = False
+    asked_digest: int = 0
+    """The digest of the members that `indices` is for."""
+    all_admitted: bool = False
 
 
 class Peers(Attendance):
@@ -41,7 +43,7 @@ class Peers(Attendance):
             self.add(node)
         self.gateways: dict[str, Gateway] = {}
         self.changed = True
-        """Whether the seats must be worked out again."""
+        """Whether the roster must be worked out again."""
         self._open = roster is None
         self._max_peers = max_peers + len(self.nodes)
         self._max_members = max_members
@@ -86,7 +88,7 @@ class Peers(Attendance):
             self.note(peer, Event.RECONNECT)
 
     def forget_departed(self, slot: int) -> None:
-        # A made-up gateway may hold many seats, and a real one announces itself again.
+        # A made-up gateway may claim many members, and a real one announces itself again.
         for gateway in list(self.gateways.values()):
             if gateway.state is State.STRANGER and gateway.misses >= _GATEWAY_CHANCES:
                 self._forget(gateway)

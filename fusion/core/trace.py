@@ -13,50 +13,31 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from broker.arrays.masks import pack_signs, unpack_signs
 from broker.blocks import format_block, parse_block
-from fusion.core.blocks.batch import Batch
+from fusion.core.bits import Bits
 from fusion.core.blocks.grid import Grid, Placed
 from fusion.maths.arrays import Floats, Signs
 from onebit_base.errors import InputError, file_errors
 
 log = logging.getLogger(__name__)
 
-MARK, FORMAT = b"1bit", 2
+MARK = b"1bit"  # starts every record, so that a reader finds the next after a torn one
+FORMAT = 2
 _FORMATS = {b"R": 1, b"S": 1, b"B": 2}  # each kind of record has the format that added it
 _HEAD = struct.Struct("<4sBcII")  # mark, format, kind, the body's length and its CRC-32
 _SLOT = struct.Struct("<QdI")  # slot, Unix time, the CRC-32 of its roster's body
 # As _SLOT, for its first slot; then the period, the slots, the rows shown for looking ahead, and
 # whether the centre has just started.
 _BATCH = struct.Struct("<QdIdII?")
-_MOST_ROWS = 1 << 16
-_PLACED = struct.Struct("<IiH")  # the seat, its start from the first slot, the block's length
-
-
-class TracedSlot(NamedTuple):
-    slot: int
-    time: float
-    ids: Sequence[str]
-    thresholds: Floats
-    signs: Signs
-
-
-class TracedBatch(NamedTuple):
-    """Slots of a network that sends blocks, as its estimator was given them."""
-
-    slot: int
-    time: float
-    ids: Sequence[str]
-    thresholds: Floats
-    signs: Signs
-    slots: int
-    """Any further rows were for looking ahead."""
-    period: float
+_MOST_ROWS = 1 << 16  # far more than any centre puts in a batch
+_PLACED = struct.Struct(
+    "<IiH"
+)  # the node's index, its start from the first slot, the block's length
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,22 +59,22 @@ def format_roster(ids: Sequence[str]) -> tuple[bytes, int]:
     return _record(b"R", body), zlib.crc32(body)
 
 
-def format_slot(traced: TracedSlot, digest: int) -> bytes:
-    head = _SLOT.pack(traced.slot, traced.time, digest)
-    thresholds = traced.thresholds.astype("<f8", copy=False).tobytes()
-    return _record(b"S", b"".join((head, thresholds, pack_signs(traced.signs))))
-
-
-def format_batch(batch: Batch, time: float, period: float, digest: int, opens: bool) -> bytes:
-    parts = [_BATCH.pack(batch.first, time, digest, period, len(batch), batch.ahead, opens)]
-    seats = dict(zip(batch.ids, range(len(batch.ids)), strict=True))
-    for node, start, block in batch.placed:
+def format_bits(bits: Bits, digest: int, opens: bool) -> bytes:
+    """`opens` says that these are the first since the centre started."""
+    if bits.blocks is None:
+        head = _SLOT.pack(bits.first, bits.time, digest)
+        thresholds = bits.thresholds.astype("<f8", copy=False).tobytes()
+        return _record(b"S", b"".join((head, thresholds, pack_signs(bits.signs[0]))))
+    ahead = len(bits.signs) - bits.count
+    parts = [_BATCH.pack(bits.first, bits.time, digest, bits.period, bits.count, ahead, opens)]
+    indices = dict(zip(bits.ids, range(len(bits.ids)), strict=True))
+    for node, start, block in bits.arrived:
         payload = format_block(block)
-        parts += [_PLACED.pack(seats[node], start - batch.first, len(payload)), payload]
+        parts += [_PLACED.pack(indices[node], start - bits.first, len(payload)), payload]
     return _record(b"B", b"".join(parts))
 
 
-def traced_slots(path: Path) -> Iterator[TracedSlot | TracedBatch]:
+def traced_bits(path: Path) -> Iterator[Bits]:
     """A record at a time, so that a trace need not fit in memory."""
     ids: tuple[str, ...] = ()
     digest, slots, grid = None, 0, Grid()
@@ -107,7 +88,7 @@ def traced_slots(path: Path) -> Iterator[TracedSlot | TracedBatch]:
             slot, time, _ = _SLOT.unpack_from(body)
             thresholds = np.frombuffer(body, "<f8", len(ids), _SLOT.size)
             signs = unpack_signs(body[_SLOT.size + thresholds.nbytes :], len(ids))
-            yield TracedSlot(slot, time, ids, thresholds, signs)
+            yield Bits(slot, ids, thresholds[None], signs[None], time=time)
         elif kind == b"B":
             slots += 1
             try:
@@ -121,43 +102,40 @@ def traced_slots(path: Path) -> Iterator[TracedSlot | TracedBatch]:
 
 def read_trace(path: str | PathLike[str]) -> Trace:
     """A whole trace as arrays."""
-    runs = [
-        each if isinstance(each, TracedBatch) else TracedBatch(*each, 1, 0.0)
-        for each in traced_slots(Path(path))
-    ]
+    batches = list(traced_bits(Path(path)))
     columns: dict[str, int] = {}
-    seats = {
+    columns_of_roster = {
         key: [columns.setdefault(name, len(columns)) for name in ids]
-        for key, ids in {id(each.ids): each.ids for each in runs}.items()
+        for key, ids in {id(bits.ids): bits.ids for bits in batches}.items()
     }
-    thresholds = np.full((sum(each.slots for each in runs), len(columns)), np.nan)
+    thresholds = np.full((sum(bits.count for bits in batches), len(columns)), np.nan)
     signs = np.zeros(thresholds.shape, np.int8)
     numbers, times = np.empty(len(signs), np.int64), np.empty(len(signs))
     row = 0
-    for each in runs:
-        rows, places, steps = slice(row, row + each.slots), seats[id(each.ids)], range(each.slots)
-        thresholds[rows, places] = np.atleast_2d(each.thresholds)[: each.slots]
-        signs[rows, places] = np.atleast_2d(each.signs)[: each.slots]
-        numbers[rows], times[rows] = np.add(each.slot, steps), np.multiply(each.period, steps)
-        times[rows] += each.time
-        row += each.slots
+    for bits in batches:
+        rows, places = slice(row, row + bits.count), columns_of_roster[id(bits.ids)]
+        thresholds[rows, places] = bits.thresholds[: bits.count]
+        signs[rows, places] = bits.signs[: bits.count]
+        numbers[rows], times[rows] = range(bits.first, bits.first + bits.count), bits.times()
+        row += bits.count
     return Trace(list(columns), numbers, times, thresholds, signs)
 
 
-def _parse_batch(body: bytes, ids: Sequence[str], grid: Grid) -> TracedBatch:
+def _parse_batch(body: bytes, ids: Sequence[str], grid: Grid) -> Bits:
     first, time, _, period, slots, ahead, opens = _BATCH.unpack_from(body)
     if slots + ahead > _MOST_ROWS:
         raise ValueError
     placed, place = [], _BATCH.size
     while place < len(body):
-        seat, start, length = _PLACED.unpack_from(body, place)
+        index, start, length = _PLACED.unpack_from(body, place)
         place += _PLACED.size + length
-        placed.append(Placed(ids[seat], first + start, parse_block(body[place - length : place])))
+        placed.append(Placed(ids[index], first + start, parse_block(body[place - length : place])))
     if opens:
-        grid.held.clear()
+        grid.held = []
     grid.drop_before(first)
     grid.add(placed)
-    return TracedBatch(first, time, ids, *grid.rows(ids, first, slots + ahead), slots, period)
+    thresholds, signs = grid.rows(ids, first, slots + ahead)
+    return Bits(first, ids, thresholds, signs, slots, time, period, grid.held, placed)
 
 
 def _record(kind: bytes, body: bytes) -> bytes:

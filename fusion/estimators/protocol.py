@@ -4,10 +4,11 @@ Each slot is one call of `thresholds` and then one of `update`; between slots `e
 the roster. An estimator sees thresholds and bits, never a reading or the reference.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -93,11 +94,26 @@ class Calibrating(Protocol):
         """Take back a `state`, or raise ValueError and change nothing."""
 
 
+class FaultHistory(NamedTuple):
+    flagged: Mask
+    """The slots in which the node was flagged as faulty."""
+    reason: str
+    """Why it was last flagged."""
+
+
+NO_ESTIMATE = Estimate(math.nan, 0, settled=False)
+"""What `Estimates` holds for a slot without an estimate."""
+
+
 @dataclass(frozen=True, slots=True)
 class Estimates:
-    """The fields of `Estimate` for a run of slots. A value is NaN where there is no estimate."""
+    """The fields of `Estimate` with a row a slot: for one slot, a batch or a whole run.
+
+    An estimator fills in the fields up to `readings`, and the centre the rest.
+    """
 
     values: Floats
+    """NaN where there is no estimate."""
     nodes: NDArray[np.intp]
     stds: Floats
     """NaN from an estimator that gives none."""
@@ -105,6 +121,37 @@ class Estimates:
     settled: Mask
     readings: Floats | None = None
     """Slots by nodes: each node's recovered reading, with its offset left in; NaN without a bit."""
+    slots: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    """The slots' numbers."""
+    failures: Sequence[str] = ()
+    """The cause, for each slot that the solver failed on."""
+    faults: Mapping[str, FaultHistory] | None = None
+    """By id, for a whole run of an estimator that judges its nodes."""
+
+    @classmethod
+    def of(cls, found: Sequence[Estimate | None], first: int, failures: Sequence[str] = ()) -> Self:
+        """From single estimates, for the slots from `first` on."""
+        rows = [each or NO_ESTIMATE for each in found]
+        return cls(
+            values=np.array([row.value for row in rows], np.float64),
+            nodes=np.array([row.nodes for row in rows], np.intp),
+            stds=np.array([math.nan if row.std is None else row.std for row in rows], np.float64),
+            saturated=np.array([row.saturated for row in rows], np.bool_),
+            settled=np.array([row.settled for row in rows], np.bool_),
+            slots=np.arange(first, first + len(rows), dtype=np.int64),
+            failures=failures,
+        )
+
+    def row(self, row: int) -> Estimate:
+        """One slot. Its value is NaN if it has no estimate."""
+        std = self.stds.item(row)
+        return Estimate(
+            self.values.item(row),
+            self.nodes.item(row),
+            None if math.isnan(std) else std,
+            self.saturated.item(row),
+            self.settled.item(row),
+        )
 
 
 @runtime_checkable

@@ -28,9 +28,9 @@ class Majority:
         self._vote()
 
     def enrol(self, ids: Sequence[str]) -> None:
-        seats = indices_in(self._ids, ids)
+        indices = indices_in(self._ids, ids)
         for name in ("_runs", "_until_absent", "_crossed", "_sent_one", "_sent_zero", "_heights"):
-            setattr(self, name, np.pad(getattr(self, name), (0, 1))[seats])
+            setattr(self, name, np.pad(getattr(self, name), (0, 1))[indices])
         self._ids = tuple(ids)
         self._vote()
 

@@ -5,14 +5,14 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from broker.attendance import State
-from fusion.core.centre import Seating
+from fusion.core.centre import Centre
 from fusion.core.roster import NodeState, natural_order
 from fusion.service.findings import Finding
 from fusion.service.status import Status
 from onebit_base.wording import some
 
-_PATIENCE_SECONDS = 10.0
-_LOAD_SECONDS = 5.0
+_PATIENCE_SECONDS = 10.0  # nodes are given this long to start, or to come back
+_LOAD_SECONDS = 5.0  # the load is a mean over this long, so that one slow slot is no overload
 _MISMATCH_SECONDS = 60.0  # such a node is heard only now and then
 _SAME_NETWORK = "the same broker, `network` and `mqtt.prefix`, and an account with rights there"
 
@@ -28,7 +28,7 @@ class _Load(NamedTuple):
 
 
 class Diagnosis:
-    def __init__(self, centre: Seating, status: Status, prefix: str) -> None:
+    def __init__(self, centre: Centre, status: Status, prefix: str) -> None:
         self.worked = 0.0
         """Seconds that the service's loop has spent working and not waiting. The loop adds here."""
         self._centre = centre
@@ -45,7 +45,7 @@ class Diagnosis:
         # An overloaded centre reads answers late, which is not the nodes' fault.
         timing = [self._overload] if self._overload else [*self._late(late), *self._paced(now)]
         absent = [*self._mismatch(now), *self._silent(now), *self._empty(now)]
-        return [*timing, *self._twins(twice), *absent]
+        return [*timing, *self._hurried(), *self._twins(twice), *absent]
 
     def pause(self) -> None:
         """Nothing can be said of the time without a broker."""
@@ -84,6 +84,15 @@ class Diagnosis:
                 names,
             )
 
+    def _hurried(self) -> Iterator[Finding]:
+        if self._centre.hurried:
+            yield Finding(
+                "hurried",
+                "the centre fell behind, so it hurries the estimator, which may cost accuracy",
+                "It goes back to full effort once it keeps up. If this lasts, free the machine of "
+                "other work, or use a longer `slot.period` or fewer nodes.",
+            )
+
     def _twins(self, twice: dict[str, float]) -> Iterator[Finding]:
         if names := sorted(twice, key=natural_order):
             text = f"two nodes share an id: slots are answered twice as {some(names)}"
@@ -108,9 +117,9 @@ class Diagnosis:
 
     def _silent(self, now: float) -> Iterator[Finding]:
         table, centre = self._status.nodes, self._centre
-        seats = ((table.states == NodeState.SILENT) & (table.answer_rates < 0.5)).nonzero()[0]
+        indices = ((table.states == NodeState.SILENT) & (table.answer_rates < 0.5)).nonzero()[0]
         explained = {*self._with_members(centre.late.cases), *centre.mismatch.cases}
-        names = [name for seat in seats.tolist() if (name := table.ids[seat]) not in explained]
+        names = [name for index in indices.tolist() if (name := table.ids[index]) not in explained]
         if self._lasts("silent", bool(names) and not self._status.warming_up, now):
             yield Finding(
                 "silent",

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 log = logging.getLogger(__name__)
 
-_REPEAT_SECONDS = 20.0
+_REPEAT_SECONDS = 20.0  # between two lines of one kind, so that the log is not flooded
 
 
 class Finding(NamedTuple):
@@ -28,7 +28,7 @@ class FindingLog:
     def tell(self, findings: Iterable[Finding], now: float) -> None:
         current = {finding.kind: finding for finding in findings}
         for kind in self._told.keys() - current.keys():
-            log.info("no longer so: %s", self._told.pop(kind).text)
+            log.info("resolved: %s", self._told.pop(kind).text)
         for kind, finding in current.items():
             news = kind not in self._told or not set(finding.nodes) <= set(self._told[kind].nodes)
             if news and now - self._told_at.get(kind, -math.inf) >= _REPEAT_SECONDS:

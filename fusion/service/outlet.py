@@ -2,12 +2,20 @@
 
 import contextlib
 import logging
+import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from broker.connection import Connection
+from broker.topics import Topics
+from fusion.core.bits import Bits
+from fusion.core.messages import estimate_messages
+from fusion.estimators.protocol import Estimates
 from fusion.service.monitor.metrics import Metrics
-from fusion.service.status import Report, Status
+from fusion.service.status import RECENT_SLOTS, Report, SlotSample, Status
 from fusion.service.storage.record import Record
 from fusion.service.storage.trace import TraceFile
 from onebit_base.logs import Throttle
@@ -18,12 +26,13 @@ log = logging.getLogger(__name__)
 class Outlet:
     connection: Connection
 
-    def __init__(self, status: Status) -> None:
+    def __init__(self, status: Status, topics: Topics) -> None:
         self.status = status
         self.metrics = Metrics(status)
         self.listeners: list[Callable[[Report], None]] = []
         self.record: Record | None = None
         self.trace: TraceFile | None = None
+        self._topics = topics
         self._warnings = Throttle(log)
 
     @contextlib.contextmanager
@@ -35,20 +44,54 @@ class Outlet:
             self.status.write_failures += 1
             self._warnings.warn(key, "%s: cannot write the file: %s", key, error.strerror)
 
-    def count(self, slot: int, slots: int, estimates: int, failures: Sequence[str]) -> None:
-        """Note what became of the slots from this one on."""
-        status = self.status
+    def send(self, bits: Bits, found: Estimates, heard_at: float, seconds: float) -> None:
+        """The loop last read messages at `heard_at`, and the estimates took `seconds`."""
+        if bits.time is None:
+            bits = replace(bits, time=time.time())
+        if self.trace:
+            with self.writing("trace"):
+                self.trace.append(bits)
+        values, times = found.values.tolist(), bits.times()
+        rows = [row for row, value in enumerate(values) if not math.isnan(value)]
+        self._count(found, rows)
+        if not rows:
+            return
+        self.metrics.solve_duration.observe(seconds / bits.count)
+        references = self.status.accuracy.add_estimates(bits.first, values)
+        if self.record:  # first, so that whatever was published is also on record
+            with self.writing("record"):
+                self.record.append(found, times, references)
+        self.connection.publish_all(estimate_messages(self._topics, bits, found, rows[-1]))
+        now = time.monotonic()
+        reports = [
+            Report(
+                bits.first + row,
+                times[row],
+                found.row(row),
+                None if math.isnan(references[row]) else references[row],
+                now - heard_at,
+                len(rows),
+            )
+            for row in rows[-RECENT_SLOTS:]
+        ]
+        self.status.sample = SlotSample(values[rows[-1]], bits, rows[-1])
+        self.status.history.extend([(now, report) for report in reports])
+        self.status.published.append((now, len(rows)))
+        for listener in self.listeners:
+            listener(reports[-1])
+
+    def _count(self, found: Estimates, rows: list[int]) -> None:
+        status, slots, failures = self.status, len(found.values), found.failures
+        estimates = len(rows)
+        # The flags of a slot without an estimate mean nothing.
+        known = slice(None) if estimates == slots else rows
         status.slots += slots
         status.empty_slots += slots - estimates - len(failures)
+        status.saturated_slots += int(np.count_nonzero(found.saturated[known]))
+        status.unsettled_slots += estimates - int(np.count_nonzero(found.settled[known]))
         status.solver_failures += len(failures)
         status.solver_failed = bool(failures)
         if failures:
-            self._warnings.warn("solver", "slot %d has no estimate: %s", slot, failures[0])
-
-    def report(self, reports: Sequence[Report]) -> None:
-        """Show estimates that have been published together. The listeners get the last."""
-        now = time.monotonic()
-        self.status.history.extend([(now, report) for report in reports])
-        self.status.published.append((now, reports[-1].count))
-        for listener in self.listeners:
-            listener(reports[-1])
+            self._warnings.warn(
+                "solver", "slot %d has no estimate: %s", found.slots[0], failures[0]
+            )

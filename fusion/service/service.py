@@ -15,8 +15,12 @@ from broker.connection import Change, Connection, Message
 from broker.payloads import OFFLINE, ONLINE
 from broker.settings import Address, MqttSettings
 from broker.topics import Topics
+from fusion.core.blocks.centre import BlockCentre
+from fusion.core.messages import threshold_messages
 from fusion.core.rules import Rules
+from fusion.core.wire import Wire
 from fusion.estimators.protocol import Calibrating, Estimator
+from fusion.service.assembly import assemble, follow_wall_clock
 from fusion.service.claim import Claim, RivalError
 from fusion.service.diagnosis import Diagnosis
 from fusion.service.findings import Finding, FindingLog
@@ -29,12 +33,12 @@ from fusion.service.storage.record import Record
 from fusion.service.storage.state import StateFile
 from fusion.service.storage.trace import TraceFile
 from fusion.service.watch import Watch
-from fusion.service.ways import Blocks, Steered
 from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 
-_CHORES_SECONDS = 0.2
+_CHORES_SECONDS = 0.2  # how often the node table and the findings are brought up to date
+_BUSY_SECONDS = 0.1  # of estimating slot by slot, before messages are read again
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,29 +62,28 @@ class Service:
     def __init__(self, estimator: Estimator, rules: Rules, site: Site) -> None:
         self._site = site
         self._warnings = Throttle(log)
-        self._way: Steered | Blocks = (Blocks if rules.block else Steered)(
-            estimator, rules, site.topics, site.reference, self._report_drop
-        )
-        way = self._way
+        centre, accuracy = assemble(estimator, rules, site.reference)
+        self._centre = centre
+        self._wire = Wire(centre, accuracy, site.topics, self._report_drop, site.reference.sensor)
         self.status = Status(
             network=site.network,
             estimator=site.estimator,
             unit=site.unit,
             period=rules.period,
             block=rules.block,
-            delay=way.delay,
-            bits=way.centre.bits,
-            blocks=way.wire.blocks,
-            dropped=way.wire.dropped,
-            accuracy=way.accuracy,
-            nodes=way.centre.nodes(),
+            delay=centre.delay,
+            bits=centre.bits,
+            blocks=centre.blocks,
+            dropped=self._wire.dropped,
+            accuracy=accuracy,
+            nodes=centre.nodes(),
         )
-        self._outlet = Outlet(self.status)
+        self._outlet = Outlet(self.status, site.topics)
         self.listeners = self._outlet.listeners
         """Called on the loop's thread with every estimate on `P/estimate`."""
         self._claim = Claim(site.network)
         self._watch = Watch()
-        self._diagnosis = Diagnosis(way.centre, self.status, site.topics.prefix)
+        self._diagnosis = Diagnosis(centre, self.status, site.topics.prefix)
         self._findings = FindingLog()
         self._own_topics = (site.topics.status, site.topics.claim)
         self._state: StateFile | None = None
@@ -91,7 +94,7 @@ class Service:
 
     def run(self, stop: threading.Event) -> None:
         site, topics, outlet = self._site, self._site.topics, self._outlet
-        subscriptions = [*self._way.wire.subscriptions, *self._own_topics]
+        subscriptions = [*self._wire.subscriptions, *self._own_topics]
         with contextlib.ExitStack() as resources:
             resources.enter_context(serve(site.http, routes(self.status, outlet.metrics)))
             log.info("serving http://%s/", site.http)
@@ -115,8 +118,9 @@ class Service:
                     self._connection.publish(topics.status, OFFLINE, retain=True)
 
     def _turn(self) -> None:
-        way = self._way
-        due = min(way.centre.due if self._running or way.busy else math.inf, self._chores_at)
+        centre = self._centre
+        # An open slot must be closed even without a broker.
+        due = min(centre.due if self._running or centre.is_open else math.inf, self._chores_at)
         events = self._connection.poll(due - time.monotonic())
         now = self.status.turned_at = time.monotonic()
         for event in events:
@@ -125,25 +129,39 @@ class Service:
             elif event.topic in self._own_topics:
                 self._on_own_topic(event, now)
             else:
-                way.wire.receive(*event, now)
+                self._wire.receive(*event, now)
         if self.status.connected and self._claim.take_lead(now):
             self._begin()
-        if self._claim.leading:
-            way.close(now, self._outlet)
+        if self._claim.leading and now >= centre.due:
+            self._close(now)
             now = time.monotonic()
         if now >= self._chores_at:
             self._do_chores(now)
-        if now >= self._save_at and not way.busy:
+        if now >= self._save_at and not centre.is_open:
             self._save_and_reschedule()
         if self._running:
-            way.open(time.monotonic(), self._outlet)
+            self._open(time.monotonic())
         self._diagnosis.worked += time.monotonic() - self.status.turned_at
+
+    def _close(self, now: float) -> None:
+        started = time.monotonic()
+        closed = self._centre.close(now, lambda: time.monotonic() - started > _BUSY_SECONDS)
+        self.status.shed_slots = self._centre.shed
+        if closed:
+            self._outlet.send(*closed, now, time.monotonic() - started)
+
+    def _open(self, now: float) -> None:
+        centre = self._centre
+        if isinstance(centre, BlockCentre):  # it sends nothing down
+            follow_wall_clock(centre)
+        elif not centre.is_open and now >= centre.due and (opened := centre.open(now)):
+            self._connection.publish_all(threshold_messages(self._site.topics, opened))
 
     def _on_change(self, change: Change, now: float) -> None:
         self._running = False
         self.status.connected = change is Change.CONNECTED
         if self.status.connected:
-            self._way.centre.peers.doubt_departures()
+            self._centre.peers.doubt_departures()
             self._claim.connected(now)
             self._connection.publish(self._site.topics.claim, self._claim.payload)
 
@@ -167,7 +185,7 @@ class Service:
             log.info(text, status.block, status.period, status.delay)
 
     def _do_chores(self, now: float) -> None:
-        self.status.nodes, self.status.delay = self._way.centre.nodes(), self._way.delay
+        self.status.nodes, self.status.delay = self._centre.nodes(), self._centre.delay
         self._watch.look(self.status.nodes)
         self.status.flags = self._watch.flags
         self.status.findings = self._diagnose(now)

@@ -2,19 +2,17 @@
 
 import time
 from collections import deque
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple
 
 import numpy as np
 
 from broker.rollcall import Outcome
 from fusion.core.accuracy import Accuracy
-from fusion.core.blocks.accuracy import BatchAccuracy
+from fusion.core.bits import Bits
 from fusion.core.blocks.placing import BlockOutcome
 from fusion.core.roster import NodeState, NodeTable
 from fusion.estimators.protocol import Estimate
-from fusion.maths.arrays import Floats, Signs
 from fusion.service.findings import Finding
 from fusion.service.watch import Flag
 
@@ -41,19 +39,12 @@ class Report:
     """The estimates that were published together with it, itself included."""
 
 
-@dataclass(frozen=True, slots=True)
-class SlotSample:
-    """The latest estimate, with the thresholds and bits of an even sample of its nodes."""
+class SlotSample(NamedTuple):
+    """The latest estimate, and where its thresholds and bits are."""
 
     value: float
-    ids: Sequence[str]
-    thresholds: Floats
-    signs: Signs
-
-    @classmethod
-    def of(cls, value: float, ids: Sequence[str], thresholds: Floats, signs: Signs) -> Self:
-        some = slice(None, None, -(-len(ids) // MAX_SHOWN))
-        return cls(value, ids[some], thresholds[some].copy(), signs[some].copy())
+    bits: Bits
+    row: int
 
 
 @dataclass(slots=True)
@@ -68,7 +59,7 @@ class Status:
     bits: dict[Outcome, int]
     blocks: dict[BlockOutcome, int]
     dropped: dict[str, int]
-    accuracy: Accuracy | BatchAccuracy
+    accuracy: Accuracy
     nodes: NodeTable
     sample: SlotSample | None = None
     flags: dict[str, Flag] = field(default_factory=dict)

@@ -35,8 +35,8 @@ class Watch:
         before = self.flags
         flags: dict[str, Flag] = {}
         for fault in filter(None, Fault):
-            seats = np.flatnonzero(calibration.faults == fault)
-            ids = [table.ids[seat] for seat in seats.tolist()]
+            indices = np.flatnonzero(calibration.faults == fault)
+            ids = [table.ids[index] for index in indices.tolist()]
             flags |= {name: before.get(name) or Flag(fault.reason, time.time()) for name in ids}
             if new := [name for name in ids if name not in before]:
                 log.warning("faulty, and no longer used: %s (%s)", some(new), fault.reason)

@@ -135,7 +135,7 @@ def replay(
         disable=not stderr.is_terminal,
     )
     replayed = replay_recording(recording, settings, skip, progress)
-    if replayed.played.faulty and not (options.valid or recording.reference_name):
+    if replayed.played.faults and not (options.valid or recording.reference_name):
         print("note: The faulty nodes count in the reference; see --valid.", file=sys.stderr)
     if out:
         with writing("--out", out):

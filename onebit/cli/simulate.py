@@ -21,14 +21,14 @@ def simulate(
 ) -> None:
     """Run the loop without a broker, and print its error after the first fifth of the slots."""
     settings = load_settings(config, {"estimator": estimator})
-    from onebit.offline.simulate import mean_result, simulate_run
+    from onebit.offline.simulate import mean_figures, simulate_run
     from onebit.settings.scenario import Scenario
 
     scenario, stderr = Scenario(settings), Console(stderr=True)
     counted = track(
         range(runs), "Simulating", console=stderr, transient=True, disable=not stderr.is_terminal
     )
-    result = mean_result([simulate_run(settings, scenario, slots, run) for run in counted])
+    result = mean_figures([simulate_run(settings, scenario, slots, run) for run in counted])
     figures = dataclasses.asdict(result)
     if as_json:
         print(json.dumps({**figures, "nodes": len(scenario.ids), "slots": slots, "runs": runs}))

@@ -13,14 +13,14 @@ from fusion.maths.unquantized import WeightedMean
 from nodes.simulated.blocks import BlockFleet
 from nodes.simulated.delay import Delay
 from nodes.simulated.samples import Stretch
-from onebit.offline.blocks import play_blocks
-from onebit.offline.driver import Answer, Driver, Played
+from onebit.offline.collect import collect
+from onebit.offline.driver import Answer, Driver, play_blocks
 from onebit.settings import Settings
 from onebit.settings.scenario import Scenario
 
 
 @dataclass(frozen=True, slots=True)
-class Result:
+class Figures:
     """Over the slots after the first fifth. A figure that cannot be had is None."""
 
     nmse: float | None
@@ -34,17 +34,17 @@ class Result:
     """The share of slots with a settled estimate."""
 
 
-def simulate_run(settings: Settings, scenario: Scenario, slots: int, run: int) -> Result:
+def simulate_run(settings: Settings, scenario: Scenario, slots: int, run: int) -> Figures:
     simulation, size = settings.simulation, len(scenario.roster)
     rng = np.random.default_rng([simulation.seed, run])
     recipe = dataclasses.replace(scenario.network.recipe, seed=int(rng.integers(2**63)))
     rules = settings.rules(scenario.network.roster)
-    unquantized, seated = WeightedMean(scenario.noise, size), np.full(size, np.nan)
+    unquantized, by_roster = WeightedMean(scenario.noise, size), np.full(size, np.nan)
     known: list[tuple[float, float]] = []
 
     def note(readings: Floats, truth: float) -> Floats:
-        seated[scenario.indices] = readings
-        known.append((truth, unquantized(seated)))
+        by_roster[scenario.indices] = readings
+        known.append((truth, unquantized(by_roster)))
         return readings
 
     def stretches(size: int) -> Iterator[Stretch]:
@@ -60,31 +60,31 @@ def simulate_run(settings: Settings, scenario: Scenario, slots: int, run: int) -
     if rules.block:
         fleet = BlockFleet(len(ids), rules.block, rules.period, simulation, rng)
         estimator = recipe.build(for_blocks=True)
-        runs = play_blocks(estimator, ids, rules, fleet, stretches(rules.block))
-        played = Played.of(runs).on_slots(len(known))
+        batches = play_blocks(estimator, ids, rules, fleet, stretches(rules.block))
+        played = collect(batches, slots=slots)
     else:
         delay: Delay[Answer] = Delay(simulation.delay, rng)
         driver = Driver(recipe.build(), ids, rules, scenario.gateways(), delay)
         samples = itertools.islice(scenario.samples(rng), slots)
-        played = Played.of(driver.step(note(*sample)) for sample in samples)
-    scored = slice(len(known) // 5, None)
+        played = collect(driver.step(note(*sample)) for sample in samples)
+    scored = slice(len(known) // 5, len(known))  # a recording may end before `slots`
     truths, yardsticks = np.array(known[scored]).T
-    errors = played.estimates[scored] - truths
-    figures = Errors.of(errors, truths)
-    return Result(
-        nmse=figures.nmse,
+    errors = played.values[scored] - truths
+    overall = Errors.of(errors, truths)
+    return Figures(
+        nmse=overall.nmse,
         nmse_unquantized=Errors.of(yardsticks - truths, truths).nmse,
-        rmse=figures.rmse,
+        rmse=overall.rmse,
         coverage=_mean(np.heaviside(1.96 * played.stds[scored] - np.abs(errors), 1)),
-        slots_without_estimate=float(np.isnan(played.estimates[scored]).sum()),
-        bits_a_slot=float(played.bits[scored].mean()),
+        slots_without_estimate=float(np.isnan(played.values[scored]).sum()),
+        bits_a_slot=float(played.nodes[scored].mean()),
         settled=float(played.settled[scored].mean()),
     )
 
 
-def mean_result(results: Sequence[Result]) -> Result:
-    columns = np.array([dataclasses.astuple(result) for result in results], dtype=float).T
-    return Result(*map(_mean, columns))
+def mean_figures(runs: Sequence[Figures]) -> Figures:
+    columns = np.array([dataclasses.astuple(run) for run in runs], dtype=float).T
+    return Figures(*map(_mean, columns))
 
 
 def _mean(values: Floats) -> float | None:

@@ -87,8 +87,8 @@ def measure(
     scores = {}
     for row, (case, field) in enumerate(fields.items()):
         runs = list(itertools.chain(*batches[row :: len(fields)]))
-        for seat, entrant in enumerate(field):
-            scores[case, entrant] = _score(ready[row][seat], [each[seat] for each in runs])
+        for index, entrant in enumerate(field):
+            scores[case, entrant] = _score(ready[row][index], [each[index] for each in runs])
     return scores
 
 

@@ -13,7 +13,8 @@ from fusion.maths.arrays import Floats
 from fusion.maths.noise import Noise
 from fusion.maths.scoring import Errors
 from fusion.maths.unquantized import WeightedMean
-from onebit.offline.driver import Driver, Played
+from onebit.offline.collect import collect
+from onebit.offline.driver import Driver
 from onebit.paper.baselines import MaximumLikelihood, MeanEstimator
 from onebit.paper.cases import Case, Run
 from onebit.paper.kalman import Kalman
@@ -64,10 +65,10 @@ def play(entrant: Entrant, case: Case, run: Run) -> Attempt:
         means = weighted_means(case, run)
         estimates = entrant.setting(means) if isinstance(entrant.setting, Kalman) else means
     elif entrant.method is not Method.BOUND:
-        driver = Driver(_estimator(entrant, case, run), [str(seat) for seat in range(case.nodes)])
+        driver = Driver(_estimator(entrant, case, run), [str(index) for index in range(case.nodes)])
         slots = list(map(driver.step, run.readings))
-        estimates = Played.of(slots).estimates
-        variances = np.var([closed.thresholds for closed in slots[run.scored]], axis=1, ddof=1)
+        estimates = collect(slots).values
+        variances = np.var([bits.thresholds[0] for bits, _ in slots[run.scored]], axis=1, ddof=1)
         spread = float(np.sqrt(variances.mean()))
     errors = estimates - run.truths
     if entrant.method is Method.BOUND:

@@ -14,15 +14,16 @@ from broker.arrays.steering import Steering
 from broker.blocks import COLD, Block, BlockEncoder, format_block, parse_block
 from broker.payloads import format_references
 from broker.topics import Topics
-from fusion.core.blocks.accuracy import BatchAccuracy
-from fusion.core.blocks.batch import gather, solve_rows
+from fusion.core.accuracy import Accuracy
+from fusion.core.bits import Bits
 from fusion.core.blocks.centre import BlockCentre
 from fusion.core.blocks.placing import BlockOutcome, Placing
-from fusion.core.blocks.wire import BlockWire
+from fusion.core.estimation import estimate
 from fusion.core.roster import NodeState
 from fusion.core.rules import Rules
+from fusion.core.wire import Wire
 from fusion.estimators.cqp_blocks import BlockCqp, ExactBlockCqp
-from fusion.estimators.protocol import Estimate
+from fusion.estimators.protocol import Estimate, Estimates
 from fusion.maths.noise import Noise
 from fusion.maths.solvers import ExactSolver
 
@@ -46,27 +47,28 @@ class Counter:
     def enrol(self, ids):
         pass
 
-    def update_many(self, thresholds, signs, count):
+    def update_many(self, thresholds, signs, count, *, hurried=False):
         self.calls.append((thresholds, signs, count))
         bits = np.count_nonzero(signs[:count], axis=1).tolist()
-        return gather([Estimate(n, n) if n else None for n in bits])
+        return Estimates.of([Estimate(n, n) if n else None for n in bits], 0)
 
 
 class Rig:
     def __init__(self, estimator=None, **rules):
         rules = Rules(**{"period": 1, "deadline": DEADLINE, "block": K, **rules})
         self.centre = BlockCentre(estimator or Counter(), rules, START, START)
-        self.accuracy, self.drops = BatchAccuracy(100, 100, 100), []
+        self.accuracy, self.drops = Accuracy(100, lag=100, first_counts=True), []
         note = lambda kind, cause: self.drops.append(cause)  # noqa: E731
-        self.wire = BlockWire(self.centre, self.accuracy, Topics("P"), note)
+        self.wire = Wire(self.centre, self.accuracy, Topics("P"), note)
         self.now, self.values, self.delays = START, {}, []
 
     def until(self, seconds):
         while self.now < START + seconds:
             self.now += 1
-            while self.centre.due <= self.now and (batch := self.centre.close(self.now)):
+            while self.centre.due <= self.now and (closed := self.centre.close(self.now)):
+                batch, found = closed
                 self.delays.append(self.now - batch.first)
-                for row, value in enumerate(batch.solved.estimates.values.tolist()):
+                for row, value in enumerate(found.values.tolist()):
                     assert self.values.setdefault(batch.first + row - START, value) is value
         return self
 
@@ -232,8 +234,9 @@ def test_an_estimator_that_is_too_slow_sheds_slots_and_stays_recent():
     for first in range(0, 2000, K):
         now = START + first + K - 1
         rig.centre.take_block("a", block(first), now)
-        batch = rig.centre.close(now, hurried=lambda: True)
-    assert len(batch) == 1
+        closed = rig.centre.close(now, out_of_time=lambda: True)
+    batch, found = closed
+    assert batch.count == len(found.values) == 1
     assert now - batch.first <= rig.centre.delay + 3 * K
     assert 1600 < rig.centre.shed < 1800
     assert len(rig.centre._grid.held) < 10
@@ -264,8 +267,8 @@ def test_the_cqp_of_whole_arrays_is_that_of_each_slot(nodes, level):
     found = []
     for estimator in (ExactBlockCqp(noise, ExactSolver), BlockCqp(noise, ExactSolver)):
         estimator.enrol(list(map(str, range(nodes))))
-        solve_rows(estimator, *arrays, 20)
-        found.append(solve_rows(estimator, *(a[20:] for a in arrays), 280).estimates)
+        estimate(estimator, Bits(0, (), *arrays, 20, blocks=()))
+        found.append(estimate(estimator, Bits(20, (), *(a[20:] for a in arrays), 280, blocks=())))
     assert_allclose(found[0].values, found[1].values, rtol=1e-11, atol=1e-11)
     for field in ("nodes", "saturated", "settled"):
         assert_array_equal(getattr(found[0], field), getattr(found[1], field))

@@ -12,9 +12,10 @@ from broker.attendance import PATIENCE, PROBES_A_SLOT
 from broker.rollcall import Outcome
 from broker.topics import Topics
 from fusion.core.accuracy import Accuracy
-from fusion.core.centre import Centre
+from fusion.core.messages import threshold_messages
 from fusion.core.roster import NodeState
 from fusion.core.rules import Rules
+from fusion.core.steered import SteeredCentre
 from fusion.core.wire import Wire
 from fusion.estimators.cqp import CqpEstimator
 from fusion.maths.cqp import SolverError
@@ -34,7 +35,7 @@ class Bench:
     def __init__(self, estimator=None, **rules):
         self.now = 0.0
         self.spy = estimator or Spy()
-        self.centre = Centre(self.spy, Rules(**{"deadline": 1, **rules}), first_slot=100)
+        self.centre = SteeredCentre(self.spy, Rules(**{"deadline": 1, **rules}), first_slot=100)
         self.wire = Wire(self.centre, Accuracy(10), Topics("P"))
 
     def send(self, topic, payload, retained=False):
@@ -47,8 +48,11 @@ class Bench:
 
     def open(self):
         opened = self.centre.open(self.now)
-        messages = self.wire.thresholds(opened) if opened else []
+        messages = threshold_messages(Topics("P"), opened) if opened else []
         return {topic.split("/")[2]: payload for topic, payload in messages}
+
+    def close(self):
+        return self.centre.close(self.now)[1]
 
     def answer(self, *names, bit=1):
         for name in names:
@@ -64,7 +68,7 @@ class Bench:
         self.answer(*(name for name in answering if name in asked))
         waited = self.centre.due > self.now
         self.now = max(self.now, self.centre.due)
-        self.centre.close()
+        self.close()
         return set(asked), waited
 
 
@@ -97,7 +101,7 @@ def test_a_node_that_leaves_releases_the_slot_and_is_tried_after_a_reconnect():
     bench.answer("a")
     bench.send("node/b/status", "offline")
     assert bench.centre.due <= bench.now
-    bench.centre.close()
+    bench.close()
     assert bench.slot("a")[0] == {"a"}
     bench.centre.peers.doubt_departures()
     assert bench.slot("a") == ({"a", "b"}, False)
@@ -113,7 +117,7 @@ def test_slots_keep_to_their_grid_and_do_not_rush_after_a_stall():
     assert dues == [10, 20, 30, 105]
 
 
-def test_nodes_are_seated_in_natural_order_or_the_rosters():
+def test_nodes_are_listed_in_natural_order_or_the_rosters():
     bench, listed = Bench(), Bench(roster=["z", "a"])
     names = [f"n{number}" for number in range(1, 60)]
     for newcomers in (names[:8] + names[9:], names[8:9]):
@@ -147,7 +151,7 @@ def test_a_silent_node_is_asked_all_through_a_flood():
         assert "real" in bench.slot()[0]
 
 
-def test_a_gateway_that_never_answers_gives_its_seats_back():
+def test_a_gateway_that_never_answers_gives_its_places_back():
     bench = Bench()
     bench.join("a")
     bench.send("gateway/g/members", frames.format_members(["x", "y"]))
@@ -176,8 +180,8 @@ def test_a_failed_solve_gives_no_estimate_and_the_next_slot_runs():
     low, high = sorted(sent := bench.open(), key=lambda name: float(sent[name].split()[1]))
     bench.answer(low, bit=0)
     bench.answer(high, bit=1)
-    closed = bench.centre.close()
-    assert (closed.estimate, closed.failure) == (None, "out of iterations")
+    closed = bench.close()
+    assert (np.isnan(closed.values[0]), closed.failures) == (True, ["out of iterations"])
     assert len(bench.open()) == 2
 
 
@@ -197,7 +201,7 @@ def test_a_gateway_and_per_node_topics_give_the_same_estimates():
             if name not in members:
                 mixed.answer(name, bit=bit)
         mixed.frame("g", frame, [n in bits for n in members], [bits.get(n, 1) for n in members])
-        assert direct.centre.close().estimate == mixed.centre.close().estimate
+        assert direct.close().row(0) == mixed.close().row(0)
     assert direct.centre.bits == mixed.centre.bits
 
 
@@ -209,7 +213,7 @@ def test_a_gateway_is_held_to_the_roster_and_to_the_members_that_were_asked():
     bench.frame("g", sent[:10] + bytes(4) + sent[14:], [1, 1, 1], [0, 0, 0])
     bench.answer("b", bit=0)
     bench.frame("g", sent, [1, 1, 1], [0, 1, 1])
-    bench.centre.close()
+    bench.close()
     assert bench.spy.heard == {"a": True, "b": False}
     counted = {outcome: count for outcome, count in bench.centre.bits.items() if count}
     assert counted == {"accepted": 2, "repeated": 1, "unknown": 1, "malformed": 1}
@@ -241,9 +245,9 @@ def test_only_first_timely_bits_of_asked_nodes_reach_the_estimator(script):
             if name in asked and not shift and not retained:
                 expected.setdefault(name, bit)
         elif bench.centre.is_open:
-            estimate = bench.centre.close().estimate
+            estimate = bench.close().row(0)
             assert bench.spy.heard == expected
-            assert (estimate.nodes if estimate else 0) == len(expected)
+            assert estimate.nodes == len(expected)
             asked, expected = {}, {}
         elif asked := bench.open():
             assert bench.centre.slot == slots[-1] + 1
@@ -253,14 +257,14 @@ def test_only_first_timely_bits_of_asked_nodes_reach_the_estimator(script):
 
 def test_a_reference_counts_before_or_after_its_estimate_and_then_expires():
     accuracy = Accuracy(window=3)
-    accuracy.add_reference(1, 2.0)
+    accuracy.add_references(1, [2.0])
     assert accuracy.score() is None
-    accuracy.add_estimate(1, 1.0)
-    accuracy.add_estimate(2, 4.0)
-    accuracy.add_reference(2, 6.0)
+    accuracy.add_estimates(1, [1.0])
+    accuracy.add_estimates(2, [4.0])
+    accuracy.add_references(2, [6.0])
     assert accuracy.score().nmse == pytest.approx(5 / 40)
     for slot in (3, 4, 5):
-        accuracy.add_estimate(slot, 0.0)
+        accuracy.add_estimates(slot, [0.0])
     assert accuracy.score() is None
-    accuracy.add_reference(5, 0.0)
+    accuracy.add_references(5, [0.0])
     assert accuracy.score().nmse is None

@@ -40,7 +40,7 @@ class Network(Bench):
                 continue
             self.now = max(self.now, centre.due)
             if centre.is_open:
-                bits.append(int(abs(centre.close().signs).sum()))
+                bits.append(int(abs(centre.close(self.now)[0].signs).sum()))
                 continue
             for name in self.open():
                 if math.isfinite(read := self.reads[name]):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from fusion.core.trace import TracedSlot
+from fusion.core.bits import Bits
 from fusion.service.storage.trace import TraceFile
 from onebit import OnebitError, read_trace
 from tests.support.processes import onebit
@@ -16,7 +16,8 @@ def write(path, slots, ids=("a", "küche")):
     with contextlib.closing(TraceFile(path)) as file:
         for slot in slots:
             signs = np.resize(np.int8([1, 0, -1]), len(ids))
-            file.append(TracedSlot(slot, slot / 2, ids, slot + np.arange(len(ids)) / 3, signs))
+            thresholds = slot + np.arange(len(ids)) / 3
+            file.append(Bits(slot, ids, thresholds[None], signs[None], time=slot / 2))
     return path.read_bytes()
 
 

@@ -184,7 +184,7 @@ def test_the_mean_estimator_is_corrected_for_noise_and_loss(std, loss):
     loop = Driver(MeanEstimator(Noise(std), -10, 10, 1.0, 0), list(map(str, range(nodes))))
     readings = 7 + std * rng.standard_normal((200, nodes))
     readings[rng.random(readings.shape) < loss] = np.nan
-    assert np.mean([loop.step(row).estimate.value for row in readings]) == pytest.approx(7, abs=0.2)
+    assert np.mean([loop.step(row)[1].values for row in readings]) == pytest.approx(7, abs=0.2)
 
 
 def test_the_kalman_filter_matches_its_closed_forms():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from onebit import read_trace
-from onebit.offline.simulate import mean_result, simulate_run
+from onebit.offline.simulate import mean_figures, simulate_run
 from onebit.settings import Settings
 from onebit.settings.scenario import Scenario
 from tests.support.processes import onebit
@@ -28,7 +28,7 @@ def test_nmse_matches_the_table_and_auto_needs_no_tuning(nodes, frequency, rate,
         simulation = {"nodes": nodes, "sample_rate": rate, "signal": {"frequency": frequency}}
         settings = Settings(dither=dither, solver=solver, noise={"std": 1}, simulation=simulation)
         runs = [simulate_run(settings, Scenario(settings), 1000, run) for run in range(3)]
-        return mean_result(runs).nmse
+        return mean_figures(runs).nmse
 
     fixed = [nmse(dither) for dither in (1, 2, 4, 8)]
     assert fixed == pytest.approx(expected, rel=0.15)

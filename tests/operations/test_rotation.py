@@ -1,6 +1,7 @@
 """Files that change under a running centre, and what a power cut leaves of them."""
 
 import contextlib
+import math
 import os
 import shlex
 import signal
@@ -8,7 +9,7 @@ import signal
 import psutil
 import pytest
 
-from fusion.estimators.protocol import Estimate
+from fusion.estimators.protocol import Estimate, Estimates
 from fusion.estimators.recipe import Recipe
 from fusion.service.storage.record import Record
 from fusion.service.storage.state import StateFile
@@ -85,7 +86,7 @@ def test_a_hangup_ends_a_service_only_when_its_terminal_has_closed(lab):
 def test_a_record_without_its_header_is_set_aside(tmp_path, left):
     (path := tmp_path / "record").write_bytes(left)
     with contextlib.closing(Record(path)) as record:
-        record.append(7, 1797731050.2, Estimate(21.5, 5, settled=True), None)
+        record.append(Estimates.of([Estimate(21.5, 5)], 7), [1797731050.2], [math.nan])
     assert (path.read_bytes(), (tmp_path / "record.damaged-1").read_bytes()) == (HEADER + ROW, left)
 
 

@@ -11,11 +11,9 @@ import pytest
 
 from broker.payloads import parse_references
 from broker.topics import Topics
-from fusion.core.blocks.accuracy import BatchAccuracy
-from fusion.core.blocks.batch import Batch, Solved, gather
-from fusion.core.blocks.centre import BlockCentre
-from fusion.core.blocks.wire import BlockWire
-from fusion.core.rules import Rules
+from fusion.core.bits import Bits
+from fusion.core.messages import estimate_messages
+from fusion.estimators.protocol import Estimates
 from fusion.estimators.recipe import Recipe
 from fusion.service.storage.record import Record
 from fusion.service.storage.state import FORMAT, StateFile
@@ -80,10 +78,9 @@ def test_a_trace_of_format_2_opens_whole():
 
 def test_batches_of_format_1_are_written_and_read_as_released():
     stored = json.loads(Path(__file__).with_name("batches-1.json").read_text())
-    centre = BlockCentre(Recipe().build(), Rules(0.5, block=4), 0, 1800000000)
-    found = Solved(gather([Estimate(21.5, 3, 0.25, settled=False), None]))
-    wire = BlockWire(centre, BatchAccuracy(1, 1, 1), Topics("P"))
-    topic, payload = wire.estimates(Batch(3600000000, (), found, 0, (), None, None))
+    found = Estimates.of([Estimate(21.5, 3, 0.25, settled=False), None], 3600000000)
+    bits = Bits(3600000000, (), None, None, 2, 1800000000.0, 0.5, blocks=())
+    (topic, payload), _ = estimate_messages(Topics("P"), bits, found, 0)
     assert json.loads(payload) == stored[topic]
     time, values = parse_references(json.dumps(stored["P/references"]).encode())
     assert (time, values) == (1800000000.5, pytest.approx([21.4, math.nan], nan_ok=True))
@@ -96,5 +93,5 @@ def test_a_record_goes_on_in_its_own_columns(tmp_path, version, row):
     path = Path(shutil.copy(Path(__file__).with_name(f"record-{version}.csv"), tmp_path))
     before = path.read_text()
     with contextlib.closing(Record(path)) as record:
-        record.append(9, 2.5, Estimate(21.0, 3, settled=False), 20.0)
+        record.append(Estimates.of([Estimate(21.0, 3, settled=False)], 9), [2.5], [20.0])
     assert path.read_text() == f"{before}{row}\n"

@@ -1,10 +1,10 @@
-"""The centre of a network that sends blocks. The service and the offline runs both drive it.
+"""The centre of a network that sends blocks.
 
 - Slot s is the moment s × period in Unix time, as of the start. From there slots follow the
   caller's steady clock, so a step of the wall clock only changes how the nodes' times are read.
 - A slot is estimated once every live node's block for it is in, or else when it is overdue.
-- What is held is bounded: a block must lie near its arrival and bring new slots, and slots that
-  the estimator has fallen too far behind on are shed.
+- A centre that falls behind first hurries its estimator, and sheds slots if that is not enough.
+- What is held is bounded, since a block must lie near its arrival and bring new slots.
 """
 
 import math
@@ -16,21 +16,24 @@ import numpy as np
 from broker.attendance import AWAITED, PATIENCE, Event, State
 from broker.blocks import Block
 from broker.rollcall import Outcome
-from fusion.core.blocks.batch import Batch, solve_rows
+from fusion.core.bits import Bits
 from fusion.core.blocks.grid import Grid, Placed
+from fusion.core.blocks.overload import Overload
 from fusion.core.blocks.placing import BlockOutcome, Placing
-from fusion.core.centre import Seating
+from fusion.core.centre import Centre
+from fusion.core.estimation import estimate, never
 from fusion.core.roster import NodeTable
 from fusion.core.rules import Rules
-from fusion.estimators.protocol import Batching, Estimator
+from fusion.estimators.protocol import Batching, Estimates, Estimator
 
 _PACE_SECONDS = 0.1  # between batches, since each has a fixed cost
 _SHORT_WAIT_SECONDS = 1.0  # later slots are waited for only if they and a block take no longer
 _BACKLOG_SECONDS = 2.0  # how far the estimator may fall behind
-_MOST_ROWS, _MOST_CELLS = 8192, 400_000  # of a batch
+_MOST_ROWS = 8192  # of a batch, which goes out as one message
+_MOST_CELLS = 400_000  # slots times nodes of a batch, which bounds the estimator's memory
 _RATE_BLOCKS = 10  # a node's share of answers is taken over about this many
 _STRANGER_BLOCKS = 200  # an id that sent just one is forgotten after the time for this many
-_RECOVERED_FROM = 4  # a node's reading is shown as the mean of this many of its last thresholds
+_REFUSED_BITS = {BlockOutcome.REPEATED: Outcome.REPEATED, BlockOutcome.UNKNOWN: Outcome.UNKNOWN}
 
 
 @dataclass(slots=True)
@@ -41,30 +44,34 @@ class _Sender:
     spoke: float
     """The same, for a block that was not all skips."""
     blocks: int = 0
-    reading: float = math.nan
 
 
-class BlockCentre(Seating):
-    def __init__(self, estimator: Estimator, rules: Rules, now: float, unix_time: float) -> None:
+class BlockCentre(Centre):
+    def __init__(
+        self,
+        estimator: Estimator,
+        rules: Rules,
+        now: float,
+        unix_time: float,
+        *,
+        may_hurry: bool = False,
+    ) -> None:
         """`now` is on the caller's steady clock, like every time after it."""
         super().__init__(estimator, rules)
         assert rules.block
-        self.blocks = dict.fromkeys(BlockOutcome, 0)
-        self.shed = 0
-        """Slots given up because the estimator is too slow."""
-        self.due = now
-        """When to call `close`."""
+        self._due = now
         self.wall_offset = self._grid_offset = unix_time - now
         """Unix time less the steady time. The caller keeps it up to date."""
         self._size, self._slack = rules.block, rules.block_deadline / rules.period
         self._look_ahead = estimator.look_ahead if isinstance(estimator, Batching) else 0
         short = (self._size + self._look_ahead) * rules.period <= _SHORT_WAIT_SECONDS
-        self._hold = self._look_ahead * short
+        self._hold = self._look_ahead if short else 0
         self._wait = self._size + self._hold + self._slack
-        self.delay = self._wait * rules.period + _PACE_SECONDS
-        """The longest time from a reading to its estimate, if the estimator keeps up."""
         self.backlog = max(_BACKLOG_SECONDS / rules.period, 2 * self._size)
         """How many slots may be overdue before they are shed."""
+        self._overload = Overload() if may_hurry and isinstance(estimator, Batching) else None
+        self._caught_up = True
+        """The last batch left no overdue slot behind."""
         self._grid = Grid()
         self._placed: list[Placed] = []
         self._next = max(math.floor(self.slot_at(now) - self._wait), 0)
@@ -75,6 +82,14 @@ class BlockCentre(Seating):
         self._senders: dict[str, _Sender] = {}
         for name in rules.roster or ():
             self._expect(name, self._slot)
+
+    @property
+    def due(self) -> float:
+        return self._due
+
+    @property
+    def delay(self) -> float:
+        return self._wait * self.rules.period + _PACE_SECONDS
 
     def slot_at(self, now: float) -> float:
         return (now + self._grid_offset) / self.rules.period
@@ -90,11 +105,7 @@ class BlockCentre(Seating):
         outcome, start = self._place(name, block, self.slot_at(now))
         bits = int.from_bytes(block.masks[: len(block.masks) // 2], "little")
         if start is None:
-            refusal = {
-                BlockOutcome.REPEATED: Outcome.REPEATED,
-                BlockOutcome.UNKNOWN: Outcome.UNKNOWN,
-            }
-            self.bits[refusal.get(outcome, Outcome.UNASKED)] += bits.bit_count()
+            self.bits[_REFUSED_BITS.get(outcome, Outcome.UNASKED)] += bits.bit_count()
             if outcome in (BlockOutcome.REPEATED, BlockOutcome.EARLY):
                 self.twice.note(name, now)
         else:
@@ -122,36 +133,59 @@ class BlockCentre(Seating):
         self.blocks[outcome] += 1
         return outcome
 
-    def close(self, now: float, hurried: Callable[[], bool] = lambda: False) -> Batch | None:
-        """Estimate the next slots, if any are ready. See `solve_rows` for `hurried`."""
+    def close(
+        self, now: float, out_of_time: Callable[[], bool] = never
+    ) -> tuple[Bits, Estimates] | None:
         slot = self.slot_at(now)
         overdue = math.floor(slot - self._wait)
-        self.due = now + _PACE_SECONDS
+        self._due = now + _PACE_SECONDS
         if math.floor(slot) > math.floor(self._slot):
             self._review(slot)
         self._slot = slot
-        self.seat()
-        if self._next < overdue - self.backlog:
-            self.shed += int(max(min(overdue, self._end) - max(self._next, self._start), 0))
-            self._next = overdue
-            self._placed = [p for p in self._placed if p.start + p.block.readings > overdue]
+        self.update_roster()
+        self._keep_up(now, overdue)
         ready = max(overdue, self._complete(slot) - self._hold)
         # While all nodes are away there is nothing to estimate, however many slots pass.
         if self._end <= self._next and not any(self.peers.of(State.LIVE)):
             self._start = math.inf
         self._next = max(self._next, int(min(self._start, ready)))
         if ready <= self._next or not self.roster.ids:
+            self._caught_up = True
             return None
-        batch = self._estimate(ready, hurried)
+        bits = self._gather(ready)
+        found = estimate(self.estimator, bits, hurried=self.hurried, out_of_time=out_of_time)
+        if (count := len(found.values)) < bits.count:  # the rest comes again in the next batch
+            thresholds, signs = bits.thresholds[:count], bits.signs[:count]
+            bits = replace(bits, thresholds=thresholds, signs=signs, count=count)
+        self.roster.record_many(bits.signs[: bits.count] != 0, _RATE_BLOCKS * self._size)
+        self._next += bits.count
+        self._grid.drop_before(self._next)
+        self._caught_up = self._next >= overdue
         if self._next < ready:
-            self.due = now
-        return batch
+            self._due = now
+        self._recent.append((bits, found))
+        return bits, found
 
     def nodes(self) -> NodeTable:
-        gone = _Sender(Placing(0), -math.inf, -math.inf)
-        senders = [self._senders.get(name, gone) for name in self.roster.ids]
-        self.roster.unanswered = np.array([self._missed(s.spoke, self._slot) for s in senders])
-        return replace(super().nodes(), readings=np.array([s.reading for s in senders]))
+        senders = map(self._senders.get, self.roster.ids)
+        missed = [self._missed(each.spoke, self._slot) if each else math.inf for each in senders]
+        self.roster.unanswered = np.array(missed)
+        return super().nodes()
+
+    def _keep_up(self, now: float, overdue: int) -> None:
+        """Hurry once half of `backlog` is overdue, and shed what is overdue once all of it is."""
+        behind = int(max(min(overdue, self._end) - max(self._next, self._start), 0))
+        allowed = self.backlog
+        if self._overload:
+            if not self.hurried:
+                allowed *= 2  # so that hurrying gets its chance, unless the centre stood still
+            self.hurried = self._overload.hurries(
+                now, far_behind=behind > self.backlog / 2, caught_up=self._caught_up
+            )
+        if self._next < overdue - allowed:
+            self.shed += behind
+            self._next = overdue
+            self._placed = [p for p in self._placed if p.start + p.block.readings > overdue]
 
     def _expect(self, name: str, slot: float) -> _Sender | None:
         """Join a node. Until it has sent a block, it is given the time for one."""
@@ -202,21 +236,22 @@ class BlockCentre(Seating):
         awaited = (self._senders[node.name].placing for node in self.peers.of(*AWAITED))
         return min((placing.awaited(self._next) for placing in awaited), default=self._next)
 
-    def _estimate(self, ready: int, hurried: Callable[[], bool]) -> Batch:
-        placed = [each for each in self._placed if each.node in self.peers.nodes]
+    def _gather(self, ready: int) -> Bits:
+        """The next slots before `ready`, as many as fit a batch."""
+        arrived = [each for each in self._placed if each.node in self.peers.nodes]
         self._placed = []
-        for node, _, thresholds, signs in self._grid.add(placed):
-            last = thresholds[signs != 0][-_RECOVERED_FROM:].tolist()
-            if last and node in self._senders:
-                self._senders[node].reading = sum(last) / len(last)
+        self._grid.add(arrived)
         first, ids = self._next, self.roster.ids
         most = min(max(_MOST_CELLS // len(ids), self._look_ahead, 1), _MOST_ROWS)
         count = min(ready - first, most)
         ahead = min(self._look_ahead, max(self._end - first - count, 0))
-        thresholds, signs = self._grid.rows(ids, first, count + ahead)
-        solved = solve_rows(self.estimator, thresholds, signs, count, hurried)
-        batch = Batch(first, ids, solved, ahead, placed, thresholds, signs)
-        self.roster.record_many(signs[: len(batch)] != 0, _RATE_BLOCKS * self._size)
-        self._next += len(batch)
-        self._grid.drop_before(self._next)
-        return batch
+        return Bits(
+            first,
+            ids,
+            *self._grid.rows(ids, first, count + ahead),
+            count=count,
+            time=self.time_of(first),
+            period=self.rules.period,
+            blocks=self._grid.held,
+            arrived=arrived,
+        )

@@ -15,13 +15,12 @@ from fusion.service.monitor.nodes import count_states, most_notable
 from fusion.service.status import MAX_SHOWN, SlotSample, Status
 from fusion.service.watch import Flag
 
-_RATE_SECONDS = 5.0
+_RATE_SECONDS = 5.0  # the rate of estimates is taken over at least this long
 _SATURATED_SLOTS = 8  # among few nodes, the bits of a slot or two often agree by chance
 
 
 def live_json(status: Status, search: str = "") -> bytes:
     history, table = status.history.copy(), status.known_nodes
-    references = status.accuracy.references_of([report.slot for _, report in history])
     current = status.current
     score = status.accuracy.score() if current else None
     now = time.monotonic()
@@ -49,16 +48,16 @@ def live_json(status: Status, search: str = "") -> bytes:
                 "value": _finite(report.estimate.value),
                 "std": _finite(report.estimate.std),
                 "settled": report.estimate.settled,
-                "reference": reference,
+                "reference": _finite(status.accuracy.reference_of(report.slot)),
             }
-            for (at, report), reference in zip(history, references, strict=True)
+            for at, report in history
         ],
         "slot": _slot(status.sample) if current and status.sample else None,
         "counts": count_states(table),
         "late": int(late.sum()),
         "nodes": [
-            _node(table, seat, status.flags.get(table.ids[seat]), bool(late[seat]))
-            for seat in most_notable(table, search)
+            _node(table, index, status.flags.get(table.ids[index]), bool(late[index]))
+            for index in most_notable(table, search)
         ],
     }
     return json.dumps(document, allow_nan=False).encode()
@@ -105,25 +104,31 @@ def rate(status: Status) -> float | None:
 
 
 def _slot(sample: SlotSample) -> dict[str, Any]:
+    """The thresholds and bits of an even sample of the nodes."""
+    value, bits, row = sample
+    some = slice(None, None, math.ceil(len(bits.ids) / MAX_SHOWN))
+    thresholds, signs = bits.thresholds[row, some], bits.signs[row, some]
+    if bits.blocks is not None:  # only a bit brings its threshold
+        thresholds = np.where(signs, thresholds, np.nan)
     return {
-        "value": _finite(sample.value),
-        "ids": list(sample.ids),
-        "thresholds": [_finite(threshold) for threshold in sample.thresholds],
-        "bits": [int(sign > 0) if sign else None for sign in sample.signs],
+        "value": _finite(value),
+        "ids": list(bits.ids[some]),
+        "thresholds": [_finite(threshold) for threshold in thresholds],
+        "bits": [int(sign > 0) if sign else None for sign in signs],
     }
 
 
-def _node(table: NodeTable, seat: int, flag: Flag | None, late: bool) -> dict[str, Any]:
-    offset = None if table.offsets is None else _finite(table.offsets[seat])
-    unheard = offset == 0 and not table.answer_rates[seat]
+def _node(table: NodeTable, index: int, flag: Flag | None, late: bool) -> dict[str, Any]:
+    offset = None if table.offsets is None else _finite(table.offsets[index])
+    unheard = offset == 0 and not table.answer_rates[index]
     return {
-        "id": table.ids[seat],
-        "state": NodeState(table.states[seat]).name.lower(),
+        "id": table.ids[index],
+        "state": NodeState(table.states[index]).name.lower(),
         "late": late,
         "fault": flag and flag._asdict(),
-        "answers": _finite(table.answer_rates[seat]),
+        "answers": _finite(table.answer_rates[index]),
         "offset": None if unheard else offset,
-        "reading": None if table.readings is None else _finite(table.readings[seat]),
+        "reading": _finite(table.readings[index]),
     }
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from itertools import islice
 
+import numpy as np
 from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -81,16 +82,20 @@ class Metrics(Collector):
     def _nodes(self) -> Iterator[Metric]:
         table, gauge = self._status.known_nodes, self._gauge
         yield gauge("nodes", "Known nodes.", count_states(table), "state")
-        seats = most_notable(table)
+        indices = most_notable(table)
         unheard = (table.states == NodeState.SILENT) | (table.states == NodeState.OFFLINE)
+        readings = np.where(unheard, np.nan, table.readings)
         for name, text, values in (
             ("node_answer_ratio", "Share of recent slots answered.", table.answer_rates),
             ("node_offset", "The learned offset.", table.offsets),
+            ("node_reading", "The newest recovered reading.", readings),
             ("node_silent", "1 while it is silent or offline.", unheard),
             ("node_faulty", "1 while its bits are not used.", table.states == NodeState.FAULTY),
         ):
             if values is not None:
-                known = {table.ids[s]: float(values[s]) for s in seats if not math.isnan(values[s])}
+                known = {
+                    table.ids[s]: float(values[s]) for s in indices if not math.isnan(values[s])
+                }
                 yield gauge(name, text, known, "node")
         flagged = GaugeMetricFamily("onebit_node_flagged_timestamp_seconds", "When, and why.")
         for node, flag in islice(self._status.flags.items(), MAX_SHOWN):

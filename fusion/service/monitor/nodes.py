@@ -14,8 +14,8 @@ def count_states(table: NodeTable) -> dict[str, int]:
 
 
 def most_notable(table: NodeTable, search: str = "") -> list[int]:
-    """The seats to show, trouble first, among the nodes whose id contains `search`."""
+    """The indices to show, trouble first, among the nodes whose id contains `search`."""
     urgency = np.zeros(len(NodeState), np.int8)
     urgency[[NodeState.FAULTY, NodeState.SILENT, NodeState.OFFLINE, NodeState.LIVE]] = range(4)
-    seats, search = np.argsort(urgency[table.states], kind="stable"), search.casefold()
-    return list(islice((int(s) for s in seats if search in table.ids[s].casefold()), MAX_SHOWN))
+    indices, search = np.argsort(urgency[table.states], kind="stable"), search.casefold()
+    return list(islice((int(s) for s in indices if search in table.ids[s].casefold()), MAX_SHOWN))

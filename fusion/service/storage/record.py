@@ -1,13 +1,11 @@
 """Appends every estimate to a CSV. A file of an earlier format goes on in its own columns."""
 
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
-from fusion.estimators.protocol import Estimate, Estimates
-from fusion.maths.arrays import Floats
+from fusion.estimators.protocol import Estimates
 from fusion.service.storage.appender import Appender, set_aside
 
 _HEADERS = (  # of formats 1 and 2
@@ -23,21 +21,26 @@ class Record(Appender):
     def __init__(self, path: Path) -> None:
         super().__init__(path, "record")
 
-    def append(self, slot: int, time: float, estimate: Estimate, reference: float | None) -> None:
-        figures = (estimate.value, estimate.std, estimate.nodes, int(estimate.saturated))
-        self._write_rows([(slot, time, *figures, reference, int(estimate.settled))])
-
-    def append_many(self, first: int, times: Floats, found: Estimates, references: Floats) -> None:
-        """A row for each of these slots that has an estimate."""
-        slots, flags = first + np.arange(len(times)), (found.saturated + 0, found.settled + 0)
-        columns = (slots, times, found.values, found.stds, found.nodes)
-        kept = (c[~np.isnan(found.values)] for c in (*columns, flags[0], references, flags[1]))
-        self._write_rows(zip(*(column.tolist() for column in kept), strict=True))
-
-    def _write_rows(self, rows: Iterable[tuple[float | None, ...]]) -> None:
-        columns = self.header.count(b",") + 1
-        text = "".join(",".join(map(str, row[:columns])) + "\n" for row in rows)
-        self.write(text.replace("None", "").replace("nan", "").encode())
+    def append(self, found: Estimates, times: Sequence[float], references: Sequence[float]) -> None:
+        """A row for each slot that has an estimate. NaN leaves its cell empty."""
+        values = found.values.tolist()
+        columns = (
+            found.slots.tolist(),
+            times,
+            values,
+            found.stds.tolist(),
+            found.nodes.tolist(),
+            map(int, found.saturated.tolist()),
+            references,
+            map(int, found.settled.tolist()),
+        )
+        rows = zip(*columns[: self.header.count(b",") + 1], strict=True)
+        lines = (
+            ",".join(map(str, row)) + "\n"
+            for row, value in zip(rows, values, strict=True)
+            if not math.isnan(value)
+        )
+        self.write("".join(lines).replace("nan", "").encode())
 
     def _adopt(self, start: bytes) -> bool:
         line = start.removeprefix(b"\xef\xbb\xbf").partition(b"\n")[0].strip()

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from fusion.core.blocks.batch import Batch
-from fusion.core.trace import TracedSlot, format_batch, format_roster, format_slot
+from fusion.core.bits import Bits
+from fusion.core.trace import format_bits, format_roster
 from fusion.service.storage.appender import Appender
 
 # Each power cut can leave a part of the first mark, or zeros in place of what was written.
@@ -19,23 +19,13 @@ class TraceFile(Appender):
         self._digest = 0
         self._announced = False
 
-    def append(self, traced: TracedSlot) -> None:
-        self._write_after_roster(format_slot(traced, self._roster(traced.ids)))
-
-    def append_batch(self, batch: Batch, time: float, period: float) -> None:
+    def append(self, bits: Bits) -> None:
         opens = self._ids is None
-        self._write_after_roster(format_batch(batch, time, period, self._roster(batch.ids), opens))
-
-    def _roster(self, ids: Sequence[str]) -> int:
-        """The roster's digest."""
-        if ids is not self._ids:
-            self.header, self._digest = format_roster(ids)
-            self._ids, self._announced = ids, False
-        return self._digest
-
-    def _write_after_roster(self, entry: bytes) -> None:
+        if bits.ids is not self._ids:
+            self.header, self._digest = format_roster(bits.ids)
+            self._ids, self._announced = bits.ids, False
         announced, self._announced = self._announced, False  # a failed write may tear the roster
-        self.write(entry, headed=not announced)
+        self.write(format_bits(bits, self._digest, opens), headed=not announced)
         self._announced = True
 
     def _adopt(self, start: bytes) -> bool:

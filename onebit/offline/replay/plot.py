@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fusion.maths.arrays import Floats
 from nodes.recordings.recording import Recording
 from nodes.recordings.tables.times import Clock
-from onebit.offline.replay.run import Replay
+from onebit.offline.replay.run import Comparison
 
 _NODES_DRAWN = 30
 _POINTS_DRAWN = 5000
@@ -32,15 +32,15 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def write_plot(replay: Replay, title: str, path: Path) -> None:
+def write_plot(replay: Comparison, title: str, path: Path) -> None:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*(Glyph|does not support)")
         _draw(replay, title).savefig(path, dpi=130)
 
 
-def _draw(replay: Replay, title: str) -> Figure:
+def _draw(replay: Comparison, title: str) -> Figure:
     recording, played, score = replay.recording, replay.played, replay.errors
-    faulty = dict(list((played.faulty or {}).items())[:_NODES_DRAWN])
+    faulty = {name: f.flagged for name, f in list((played.faults or {}).items())[:_NODES_DRAWN]}
     heights = [3.6, 1.6] + [0.3 + 0.16 * len(faulty)] * bool(faulty)
     figure = Figure(figsize=(10, sum(heights) + 1), layout="constrained")
     signal, error, *flags = figure.subplots(len(heights), sharex=True, height_ratios=heights)
@@ -52,15 +52,15 @@ def _draw(replay: Replay, title: str) -> Figure:
     drawn: list[Any] = signal.plot(x[::stride], readings, color=_GREY, linewidth=0.5)
     drawn[1:] = [
         _line(signal, x, recording.reference, "black", 1.6),
-        _line(signal, x, played.estimates, _ORANGE, 0.9),
+        _line(signal, x, played.values, _ORANGE, 0.9),
     ]
     reference = f"reference: {_short(recording.reference_name or 'mean of the readings', 24)}"
     labels = ["readings", reference, f"one-bit estimate ({replay.estimator})"]
     signal.set_ylabel("value")
     settled = slice(replay.skipped, None)
-    _frame(signal, np.append(recording.reference, played.estimates[settled]), 0.15)
+    _frame(signal, np.append(recording.reference, played.values[settled]), 0.15)
 
-    errors = played.estimates - recording.reference
+    errors = played.values - recording.reference
     error.axhline(0, color=_GREY, linewidth=0.8)
     _line(error, x, errors, _BLUE, 0.7)
     error.set_ylabel("estimate − reference")

@@ -8,23 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from fusion.estimators.protocol import Estimates
 from fusion.maths.arrays import Floats
 from nodes.recordings.recording import Recording
 from nodes.recordings.tables.times import Clock
-from onebit.offline.driver import Played
-from onebit.offline.replay.run import Replay
+from onebit.offline.replay.run import Comparison
 from onebit_base.wording import listing
 
 
-def write_csv(played: Played, recording: Recording | None, path: Path) -> None:
+def write_csv(played: Estimates, recording: Recording | None, path: Path) -> None:
     """Only numbers and times go in, so no name can become a spreadsheet's formula."""
+    flagged = (fault.flagged for fault in (played.faults or {}).values())
     columns: dict[str, Iterable[str]] = {
         "time" if recording else "slot": _when(played, recording),
-        "estimate": _cells(played.estimates),
+        "estimate": _cells(played.values),
         **({"reference": _cells(recording.reference)} if recording else {}),
         "std": _cells(played.stds),
-        "nodes": map(str, played.bits),
-        "faulty": map(str, sum((played.faulty or {}).values(), np.zeros(len(played.bits), int))),
+        "nodes": map(str, played.nodes),
+        "faulty": map(str, sum(flagged, np.zeros(len(played.nodes), int))),
         "settled": map(str, played.settled.astype(int)),
     }
     with path.open("w", encoding="ascii") as file:
@@ -32,7 +33,9 @@ def write_csv(played: Played, recording: Recording | None, path: Path) -> None:
         file.writelines(",".join(row) + "\n" for row in zip(*columns.values(), strict=True))
 
 
-def _when(played: Played, recording: Recording | None, rows: list[int] | None = None) -> list[str]:
+def _when(
+    played: Estimates, recording: Recording | None, rows: list[int] | None = None
+) -> list[str]:
     if recording:
         return stamps(recording, rows)
     return list(map(str, played.slots if rows is None else played.slots[rows]))
@@ -51,7 +54,7 @@ def stamps(recording: Recording, slots: list[int] | None = None) -> list[str]:
     return [text + zone for text in np.datetime_as_string(moments).tolist()]
 
 
-def summary(replay: Replay) -> dict[str, Any]:
+def summary(replay: Comparison) -> dict[str, Any]:
     recording = replay.recording
     return {
         **run_summary(replay.estimator, replay.played, recording),
@@ -68,29 +71,29 @@ def summary(replay: Replay) -> dict[str, Any]:
     }
 
 
-def run_summary(estimator: str, played: Played, recording: Recording | None) -> dict[str, Any]:
+def run_summary(estimator: str, played: Estimates, recording: Recording | None) -> dict[str, Any]:
     """What can be said without a reference."""
-    faulty = played.faulty or {}
+    faulty = played.faults or {}
     return {
         "estimator": estimator,
         "slots": len(played.slots),
-        "slots_without_estimate": int(np.isnan(played.estimates).sum()),
+        "slots_without_estimate": int(np.isnan(played.values).sum()),
         "slots_settled": int(played.settled.sum()),
-        "solver_failures": played.failures,
+        "solver_failures": len(played.failures),
         "faulty": list(faulty),
         "faults": {
             name: {
                 "first": _when(played, recording, [int(np.argmax(flags))])[0],
-                "reason": played.reasons[name],
+                "reason": reason,
                 "slots": int(flags.sum()),
                 "at_end": bool(flags[-1]),
             }
-            for name, flags in faulty.items()
+            for name, (flags, reason) in faulty.items()
         },
     }
 
 
-def describe(replay: Replay, valid: tuple[float, float] | None) -> str:
+def describe(replay: Comparison, valid: tuple[float, float] | None) -> str:
     recording, errors = replay.recording, replay.errors
     mean = "the mean of the readings" + (f" from {valid[0]:g} to {valid[1]:g}" if valid else "")
     gaps = np.isnan(recording.readings).mean()
@@ -108,7 +111,7 @@ def describe(replay: Replay, valid: tuple[float, float] | None) -> str:
     return _table(lines, replay.estimator, replay.played, recording)
 
 
-def _costs(replay: Replay) -> Iterator[tuple[str, str]]:
+def _costs(replay: Comparison) -> Iterator[tuple[str, str]]:
     costs = replay.costs
     way = f"in blocks of {replay.block:,}" if replay.block else "thresholds and bits"
     each = 8 * costs.bytes / (int(np.isfinite(replay.recording.readings).sum()) or 1)
@@ -129,15 +132,15 @@ def _costs(replay: Replay) -> Iterator[tuple[str, str]]:
         yield "", "(the reference is the mean of those very readings; --block saves bytes)"
 
 
-def _better_rival(replay: Replay) -> str | None:
+def _better_rival(replay: Comparison) -> str | None:
     rivals, ours = replay.costs.rivals, replay.errors.rmse
     known = {key: rmse for key in ("every_mth", "mean_of_m") if (rmse := rivals[key]) is not None}
     best = min(known, key=known.__getitem__, default=None)
     return best if best and (ours is None or known[best] < ours) else None
 
 
-def describe_trace(estimator: str, played: Played) -> str:
-    found = played.estimates[~np.isnan(played.estimates)]
+def describe_trace(estimator: str, played: Estimates) -> str:
+    found = played.values[~np.isnan(played.values)]
     lines = [
         ("slots", f"{len(played.slots):,}, from {played.slots[0]} to {played.slots[-1]}"),
         ("estimator", estimator),
@@ -147,26 +150,25 @@ def describe_trace(estimator: str, played: Played) -> str:
 
 
 def _table(
-    lines: list[tuple[str, str]], estimator: str, played: Played, recording: Recording | None
+    lines: list[tuple[str, str]], estimator: str, played: Estimates, recording: Recording | None
 ) -> str:
     lines.append(("settled", f"{played.settled.sum():,} of {len(played.settled):,} slots"))
     if played.failures:
-        lines.append(("failed", f"the solver failed on {played.failures:,} slots"))
+        lines.append(("failed", f"the solver failed on {len(played.failures):,} slots"))
     for number, fault in enumerate(_faults(estimator, played, recording)):
         lines.append(("" if number else "faulty", fault))
     return "\n".join(f"{name:<15}{text}" for name, text in lines)
 
 
-def _faults(estimator: str, played: Played, recording: Recording | None) -> Iterator[str]:
-    if played.faulty is None:
+def _faults(estimator: str, played: Estimates, recording: Recording | None) -> Iterator[str]:
+    if played.faults is None:
         yield f"not judged: {estimator} trusts every node (try --estimator track)"
-    elif not played.faulty:
+    elif not played.faults:
         yield "none"
-    for name, flags in (played.faulty or {}).items():
+    for name, (flags, why) in (played.faults or {}).items():
         first = int(np.argmax(flags))
         end = "still at the end" if flags[-1] else "taken back"
         when = _when(played, recording, [first])[0]
-        why = played.reasons[name]
         yield f"{name}: {flags.sum():,} slots, first at {when} (slot {first:,}), {end}; {why}"
 
 

@@ -1,21 +1,22 @@
 """A recording or a trace through an estimator."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from fusion.core.blocks.batch import solve_rows
-from fusion.core.centre import Closed
+from fusion.core.bits import Bits
+from fusion.core.estimation import estimate
 from fusion.core.rules import Rules
-from fusion.core.trace import TracedBatch, traced_slots
+from fusion.core.trace import traced_bits
+from fusion.estimators.protocol import Estimates
 from fusion.maths.arrays import indices_in
 from fusion.maths.scoring import Errors
 from nodes.recordings.recording import Recording
 from nodes.simulated.samples import Stretch
+from onebit.offline.collect import collect
 from onebit.offline.counted import play_counted
-from onebit.offline.driver import Played, SolvedBatch
 from onebit.offline.rivals import Costs, weigh
 from onebit.settings import Settings
 from onebit.settings.network import resolve_network
@@ -25,10 +26,12 @@ SKIP = 50
 
 
 @dataclass(frozen=True, slots=True)
-class Replay:
+class Comparison:
+    """The estimates of a recording beside its reference and the rivals: what a report shows."""
+
     recording: Recording
     estimator: str
-    played: Played
+    played: Estimates
     skipped: int
     """The first slots, which `errors` leaves out."""
     errors: Errors
@@ -41,7 +44,7 @@ def replay_recording(
     settings: Settings,
     skip: int,
     progress: Callable[[range], Iterable[int]] = iter,
-) -> Replay:
+) -> Comparison:
     network = resolve_network(settings, recording.ids)
     _check_listed(recording.ids, network.roster, ", or choose the others with --only")
     if strangers := set(settings.trusted).difference(network.roster or recording.ids):
@@ -51,35 +54,31 @@ def replay_recording(
     rules = Rules(recording.period, roster=network.roster, block=block)
     played, traffic = play_counted(estimator, recording.ids, rules, whole, progress)
     truths = recording.reference[skip:]
-    errors = Errors.of(played.estimates[skip:] - truths, truths)
+    errors = Errors.of(played.values[skip:] - truths, truths)
     costs = weigh(recording.readings, recording.reference, skip, traffic, block)
-    return Replay(recording, settings.estimator, played, skip, errors, block, costs)
+    return Comparison(recording, settings.estimator, played, skip, errors, block, costs)
 
 
-def replay_trace(path: Path, settings: Settings) -> Played:
+def replay_trace(path: Path, settings: Settings) -> Estimates:
     """The slot logic has had its say already, so the bits go straight to the estimator."""
-    opening = next(traced_slots(path))
+    opening = next(traced_bits(path))
     network = resolve_network(settings, opening.ids)
-    estimator = network.recipe.build(for_blocks=isinstance(opening, TracedBatch))
+    estimator = network.recipe.build(for_blocks=opening.blocks is not None)
 
-    def slots() -> Iterator[Closed | SolvedBatch]:
+    def slots() -> Iterator[tuple[Bits, Estimates]]:
         known: Sequence[str] = ()
-        for traced in traced_slots(path):
+        for traced in traced_bits(path):
             if (ids := traced.ids) is not known:
                 _check_listed(ids, network.roster)
                 known, roster = ids, network.roster or ids
                 order = indices_in(ids, roster)
                 estimator.enrol(roster)
             thresholds = np.where(order >= 0, traced.thresholds.take(order, axis=-1), 0)
-            signs = traced.signs.take(order, axis=-1) * (order >= 0)
-            if isinstance(traced, TracedBatch):
-                solved = solve_rows(estimator, thresholds, signs, traced.slots)
-                yield SolvedBatch(traced.slot, roster, solved)
-            else:
-                estimator.thresholds()
-                yield Closed.by(estimator, traced.slot, roster, thresholds, signs)
+            signs = np.where(order >= 0, traced.signs.take(order, axis=-1), 0)
+            bits = replace(traced, ids=roster, thresholds=thresholds, signs=signs)
+            yield bits, estimate(estimator, bits)
 
-    return Played.of(slots(), estimator)
+    return collect(slots(), estimator)
 
 
 def _check_listed(ids: Sequence[str], roster: Sequence[str] | None, advice: str = "") -> None:

@@ -56,7 +56,7 @@ class ErrorAgainstBytes:
             estimator = case.recipe(name, run).build(for_blocks=bool(block))
             played, traffic = play_counted(estimator, ids, rules, Stretch(run.readings, run.truths))
             truths = run.truths[run.scored]
-            nmses.append(Errors.of(played.estimates[run.scored] - truths, truths).nmse)
+            nmses.append(Errors.of(played.values[run.scored] - truths, truths).nmse)
             sizes.append(traffic.total / run.readings.size)
         return _point(float(np.mean(sizes)), nmses, f"block {block}" if block else "")
 
