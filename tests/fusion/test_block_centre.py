@@ -219,7 +219,7 @@ def test_the_estimator_gets_the_nodes_own_thresholds_and_rows_to_look_ahead():
     for slot in range(200):
         met.append(0 if slot == 50 else node.threshold)
         node.add(None if slot == 50 else node.threshold <= 21.5)
-        if node.readings == 100:
+        if slot % 100 == 99:
             payload, now = node.take(START + (slot - 99) / 1000), START + slot / 1000
             rig.wire.receive("P/node/a/block", payload, False, now)
             rig.centre.close(now)

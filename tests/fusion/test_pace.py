@@ -123,7 +123,7 @@ def test_an_id_is_shared_by_a_slow_twin_or_by_two_routes():
         bench.answer("a", "b", "c")
         bench.send("node/a/bit", f"{bench.centre.slot - 3} 1")
         bench.frame("g", sent["g"], [1], [1])
-        bench.centre.close()
+        bench.close()
         bench.now += 1
     assert bench.centre.twice.lasting(bench.now, 10).keys() == {"a", "c"}
     assert not bench.centre.twice.lasting(bench.now + 11, 10)
@@ -145,7 +145,7 @@ def test_a_retired_node_is_gone_at_once_unless_the_roster_names_it():
         each.open()
         for name in "bx":
             each.send(f"node/{name}/status", b"")
-        each.centre.close()
+        each.close()
         each.slot("a")
     assert bench.spy.ids == ("a", "y")
     assert listed.centre.nodes().named(NodeState.OFFLINE) == ["b"]

@@ -7,8 +7,13 @@ import pytest
 from typer.testing import CliRunner
 
 from broker.blocks import parse_block
+from fusion.core.rules import Rules
+from fusion.estimators.recipe import Recipe
+from fusion.maths.solvers import ExactSolver
 from nodes.simulated.blocks import BlockFleet
+from nodes.simulated.samples import Stretch
 from onebit.cli import app
+from onebit.offline.counted import play_counted
 from onebit.offline.rivals import rival_errors
 from onebit.offline.simulate import simulate_run
 from onebit.settings import Settings
@@ -82,3 +87,28 @@ def test_a_rivals_mean_averages_noise_away_and_its_median_survives_a_wild_node()
     assert [plain.rmse**2, 16 * mean.rmse**2] == pytest.approx([2 / 3, 2 / 3], rel=0.15)
     wild = np.tile([1.0, 1.0, 99.0], (50, 1))
     assert rival_errors(wild, np.ones(50), 0, 4, averaged=True).rmse == 0
+
+
+@pytest.mark.parametrize("block", [None, 16])
+@pytest.mark.parametrize("name", ["cqp", "track"])
+def test_a_run_gives_each_nodes_readings_in_the_callers_order(name, block):
+    rng, ids = np.random.default_rng(0), ["n10", "z", "a", "n2"]
+    truths = 20 + np.sin(np.arange(600) / 60)
+    readings = truths[:, None] + [0.9, -0.3, 0.3, -0.9] + rng.normal(0, 0.02, (600, 4))
+    readings[rng.random(readings.shape) < 0.1] = np.nan
+    readings[400] = np.nan
+
+    def play(**options):
+        estimator = Recipe(name, solver=ExactSolver).build(for_blocks=bool(block))
+        rules = Rules(1.0, block=block)
+        return play_counted(estimator, ids, rules, Stretch(readings, truths), **options)[0]
+
+    found = play(readings=True)
+    assert (np.isnan(found.readings) == np.isnan(readings)).all()
+    errors = np.nanmedian(np.abs(found.readings - readings)[300:], axis=0)
+    if block or name == "track":
+        assert errors.max() < 0.1
+    else:  # it learns no offsets, so only the bits move a reading away from the estimate
+        gains = np.abs(found.values[:, None] - readings) - np.abs(found.readings - readings)
+        assert np.nanmin(gains) == 0 < np.nanmean(gains)
+    assert play().readings is None
