@@ -2,7 +2,7 @@
 
 - No user code runs in a callback or on another thread, so a fault cannot kill a hidden loop.
 - It waits for the broker, fails over, reconnects and subscribes again by itself.
-- Everything is sent at QoS 0, and dropped while there is no connection: an old bit is worthless.
+- What is published while there is no connection is dropped: an old bit is worthless.
 - Wrong credentials or certificates are an error at first; after one success they are retried.
 """
 
@@ -20,7 +20,7 @@ from enum import Enum, auto
 from itertools import islice
 from typing import Any, NamedTuple, Self
 
-from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
 from paho.mqtt.reasoncodes import ReasonCode
 
 from broker import diagnosis
@@ -113,10 +113,12 @@ class Connection:
         with contextlib.suppress(OSError):
             self._wake_out.send(b"!")
 
-    def publish(self, topic: str, payload: bytes, *, retain: bool = False) -> None:
+    def publish(
+        self, topic: str, payload: bytes, *, retain: bool = False, qos: int = 0
+    ) -> MQTTMessageInfo | None:
+        """Gives the message's receipt, or None if it was dropped. Nothing is sent twice."""
         with self._lock:
-            if self.connected:
-                self._client.publish(topic, payload, retain=retain)
+            return self._client.publish(topic, payload, qos, retain) if self.connected else None
 
     def publish_all(self, messages: Iterable[tuple[str, bytes]], *, retain: bool = False) -> None:
         """Like `publish`, but several messages share a TCP segment, which spares both ends."""
@@ -136,6 +138,13 @@ class Connection:
             self._subscriptions.update(dict.fromkeys(new))
             if self.connected:
                 self._send_subscriptions(new)
+
+    def unsubscribe(self, filters: Iterable[str]) -> None:
+        with self._lock:
+            for name in filters:
+                del self._subscriptions[name]
+                if self.connected:
+                    self._client.unsubscribe(name)
 
     def close(self) -> None:
         """Send what is queued and leave politely, so that the will does not fire."""

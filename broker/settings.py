@@ -159,6 +159,8 @@ class MqttSettings(Section):
     keepalive: Annotated[int, Field(ge=2, le=65535)] = 10
     client_id: Annotated[str, AfterValidator(_check_client_id)] | None = None
     """A final * stands for random digits, so that services can share the settings."""
+    qos: Annotated[int, Field(ge=0, le=1)] | None = None
+    """Of blocks. A broker keeps them for an absent centre only at 1."""
     transport: Literal["tcp", "websockets"] = "tcp"
     path: Annotated[str, AfterValidator(_check_url_path)] = "/mqtt"
 
