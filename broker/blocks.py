@@ -93,6 +93,10 @@ class Block(NamedTuple):
     """The mask and then the bits, as `broker.arrays.masks` packs and unpacks signs."""
     time: float | None = None
 
+    @property
+    def has_skips(self) -> bool:
+        return not self.masks.startswith(_full_mask(self.readings))
+
 
 class BlockEncoder:
     """One node's side: compare a reading with `threshold`, `add` the bit, and `take` the block."""
@@ -137,7 +141,7 @@ def format_block(block: Block) -> bytes:
     first, count, (threshold, step, run), masks, time = block
     _check_count(count)
     size = _mask_bytes(count)
-    masked = masks[:size] != _full_mask(count)
+    masked = block.has_skips
     flags = (_MASKED if masked else 0) | (0 if time is None else _TIMED)
     payload = _HEADER.pack(
         VERSION, count | flags, first % COUNTER_WRAP, threshold, step | (run + 8) << 9

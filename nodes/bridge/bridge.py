@@ -16,11 +16,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from broker.blocks import parse_block
 from broker.topics import check_id
 from nodes.bridge import protocol
+from nodes.bridge.forwarder import Forwarder
 from nodes.bridge.line import Line
 from nodes.bridge.readings import MAX_NODES
-from nodes.bridge.relays import BlockLink, Relay
+from nodes.bridge.relays import Relay
 from nodes.link import Request
 from onebit_base.logs import Throttle
 from onebit_base.wording import listing
@@ -49,7 +51,11 @@ def log_changes(before: Sequence[str], present: Sequence[str]) -> None:
 
 
 class Bridge:
-    def __init__(self, relay: Relay, lines: Sequence[Line]) -> None:
+    def __init__(
+        self, relay: Relay, lines: Sequence[Line], forwarder: Forwarder | None = None
+    ) -> None:
+        """`forwarder` is for a network whose nodes send blocks."""
+        self._forwarder = forwarder
         self._relay = relay
         self._lines = lines
         self._known = {node: _Known(line) for line in lines for node in line.nodes}
@@ -86,6 +92,8 @@ class Bridge:
         for _ in range(self._heard.qsize()):
             self._take(*self._heard.get(), now)
         relay.flush(now)
+        if self._forwarder:
+            self._forwarder.outbox.send()
         self._ask(requests, now)
         if now >= self._members_due:
             self._update_members(now)
@@ -104,7 +112,7 @@ class Bridge:
 
     def _take(self, line: Line, node: str, said: protocol.Said, now: float) -> None:
         sends_blocks = isinstance(said, protocol.BlockLine)
-        if sends_blocks != isinstance(self._relay.link, BlockLink):
+        if sends_blocks != (self._forwarder is not None):
             fault = "sends blocks, but no" if sends_blocks else "waits for thresholds, but"
             self._warnings.warn("mode", "%.70r %s slot.block is set", node, fault)
             return
@@ -116,9 +124,8 @@ class Bridge:
                 self._warnings.warn(line, "passed over %.70r on %s: %s", node, line.name, error)
                 return
         known.heard_at = now
-        if isinstance(said, protocol.BlockLine):
-            link = self._relay.link
-            link.connection.publish(link.topics.block(node), said.payload)
+        if self._forwarder and isinstance(said, protocol.BlockLine):
+            self._forwarder.forward(node, parse_block(said.payload))
         elif isinstance(said, protocol.Bit):
             self._relay.take(node, *said, now)
         else:

@@ -22,6 +22,7 @@ from nodes.bridge.bridge import log_changes
 from nodes.bridge.readings import LatestReadings
 from nodes.clock import BlockClock
 from nodes.link import NodeLink, Request
+from nodes.outbox import Outbox
 
 log = logging.getLogger(__name__)
 
@@ -124,7 +125,10 @@ class BlockStandIn(StandIn):
         self._unsent: list[tuple[str, bytes]] = []
 
     def run(self, mqtt: MqttSettings, stop: threading.Event) -> None:
-        with Connection(mqtt, [self._readings.filter]) as connection:
+        with (
+            Connection(mqtt, [self._readings.filter]) as connection,
+            Outbox(connection, mqtt.qos) as outbox,
+        ):
             while not stop.is_set():
                 wait = min(self._clock.due - time.monotonic(), _MEMBERS_SECONDS)
                 for event in connection.poll(wait):
@@ -133,18 +137,20 @@ class BlockStandIn(StandIn):
                 now = time.monotonic()
                 self._note_members(now)
                 self._sample(now)
-                self._send(connection)
+                self._send(outbox)
             self._clock.end_block()
-            self._send(connection)
+            self._send(outbox)
 
     def _sample(self, now: float) -> None:
         if now >= self._clock.due:
             self._clock.skip_to(now)  # the machine may have been busy, or asleep
             self._clock.add(self._readings.current(now))
 
-    def _send(self, connection: Connection) -> None:
-        connection.publish_all(self._unsent)
+    def _send(self, outbox: Outbox) -> None:
+        for topic, payload in self._unsent:
+            outbox.put(topic, payload)
         self._unsent = []
+        outbox.send()
 
     def _end_block(self, first: int, began: float, slots: list[dict[str, float] | None]) -> None:
         rows = [row or {} for row in slots]

@@ -46,7 +46,7 @@ def run(read, send, period, block, sleep=False, dated=False, compare=None):
             try:
                 send(node.take(began if dated and began > _CLOCK_IS_SET_US else None))
             except Exception as error:
-                print("onebit: lost a block:", repr(error))
+                print("onebit: could not send a block:", repr(error))
         if memory:
             memory.sleep(node.save(_unix_us() + timer.update()), timer)
 

@@ -16,6 +16,7 @@ except ImportError:
 _QUIET_MS = 2000  # without a threshold, before the node announces itself again
 _LONGEST_QUIET_MS = 120_000  # that wait doubles each time, up to this
 _TIMEOUT_SECONDS = 10  # for any read or write, so that a dead link cannot hang the board
+_HELD_BLOCKS = 16  # while the broker is away; at most 17 kB of a board's RAM
 _UNVERIFIED = (
     "ssl: this would not verify the broker. Pass an ssl.SSLContext, after its "
     "load_verify_locations(cafile='ca.der') and with verify_mode = ssl.CERT_REQUIRED"
@@ -49,18 +50,26 @@ def run(node, read, host, prefix="onebit/lab", keepalive=30, before_connect=None
 def sender(node, host, prefix="onebit/lab", before_connect=None, after_close=None, **options):
     """A `send` for onebit_blocks.run. It connects, publishes and disconnects for each block.
 
+    A block that cannot be sent waits in RAM, and goes out before the next one.
     `before_connect()` and `after_close()` may turn the radio on and off.
     """
     topic = prefix + "/node/" + node + "/block"
     client = _Client(topic, host, 30, **options)
+    unsent = []
 
     def send(payload):
+        unsent.append(payload)
+        if len(unsent) > _HELD_BLOCKS:
+            unsent.pop(0)
+            print("onebit: the queue is full: dropped the oldest block")
         try:
             if before_connect:
                 before_connect()
             client.connect()
-            # At QoS 1 this waits, so the radio stays on until the broker has the block.
-            client.publish(_wire(topic), _Bytes(payload), qos=1)
+            while unsent:
+                # At QoS 1 this waits, so the radio stays on until the broker has the block.
+                client.publish(_wire(topic), _Bytes(unsent[0]), qos=1)
+                unsent.pop(0)
             client.disconnect()
         finally:
             client.close()

@@ -7,64 +7,51 @@ other. A slot whose read fails, ends late or never starts is marked as a skip.
 import logging
 import threading
 import time
-from collections import deque
 
 from broker.blocks import COLD, Block, format_block, pack_bits
-from broker.connection import Connection
 from nodes.clock import BlockClock
+from nodes.outbox import Outbox
 from nodes.sensors.sensor import Comparator, read_failure
 from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 
-HELD_BLOCKS = 16
-"""The newest this many wait for a broker that is away."""
 _IDLE_SECONDS = 0.2  # how soon a stop is noticed
 
 
 class Sampler:
     def __init__(
         self,
-        connection: Connection,
+        outbox: Outbox,
+        topic: str,
         compare: Comparator,
         period: float,
         block: int,
         timeout: float,
-        deadline: float,
     ) -> None:
-        """A block that is `deadline` seconds old is no longer sent."""
-        self._deadline = deadline
-        self._connection = connection
+        self._outbox = outbox
+        self._topic = topic
         self._compare = compare
         self._clock = BlockClock[bool](period, block, self._end_block)
         self._timeout = timeout
         self._state = self._block_start = COLD
-        self._blocks: deque[tuple[float, bytes]] = deque(maxlen=HELD_BLOCKS)
         self._skipped = 0
         self._lock = threading.Lock()
         self._warnings = Throttle(log, seconds=10)
 
-    def run(self, topic: str, stop: threading.Event) -> None:
+    def run(self, stop: threading.Event) -> None:
         ended = threading.Event()
         threading.Thread(target=self._sample, args=[ended], name="sensor", daemon=True).start()
         try:
             while not stop.is_set():
-                self._connection.poll(_IDLE_SECONDS)
+                self._outbox.connection.poll(_IDLE_SECONDS)
                 with self._lock:  # a driver that hangs must not hold back the readings before it
                     self._skip_to(time.monotonic() - self._timeout)
-                self._send(topic)
+                self._outbox.send()
         finally:
             ended.set()
             with self._lock:
                 self._clock.end_block()
-            self._send(topic)
-
-    def _send(self, topic: str) -> None:
-        while self._blocks and self._connection.connected:
-            ended, payload = self._blocks.popleft()
-            # A centre would take an old block's time for a wrong clock, and place it as new.
-            if time.monotonic() - ended <= self._deadline:
-                self._connection.publish(topic, payload)
 
     def _sample(self, ended: threading.Event) -> None:
         while not ended.wait(self._clock.due - time.monotonic()):
@@ -103,8 +90,8 @@ class Sampler:
     def _end_block(self, first: int, began: float, bits: list[bool | None]) -> None:
         block = Block(first, len(bits), self._block_start, pack_bits(bits), began)
         self._block_start = self._state
-        self._blocks.append((time.monotonic(), format_block(block)))
-        self._connection.wake()
+        self._outbox.put(self._topic, format_block(block))
+        self._outbox.connection.wake()
 
     def _warn(self, kind: str, cause: str) -> None:
         self._warnings.warn(kind, "skipped a reading (%d before it): %s", self._skipped, cause)

@@ -19,6 +19,7 @@ from broker.arrays.steering import Steering
 from broker.blocks import COLD, Block, format_block
 from broker.connection import Connection
 from broker.payloads import format_references
+from broker.settings import MqttSettings
 from broker.topics import Topics
 from nodes.clock import SlotClock
 from nodes.simulated.samples import Stretch
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 _IDLE_SECONDS = 0.2  # how soon a stop is noticed
 _BEHIND_SECONDS = 0.7  # further behind real time, blocks would miss the centre's deadline
 _CLOCK_STEP_SECONDS = 0.2  # a larger move of the wall clock is a step, and not NTP's slewing
+_MOST_ACKNOWLEDGED = 500  # blocks a second; QoS 1 for more would keep the fleet from its pace
 _GATHER_SECONDS = 0.005  # waking for every message would cost more than sending it
 
 
@@ -149,23 +151,28 @@ class BlockFleet:
 def send_blocks(
     fleet: BlockFleet,
     samples: Iterator[Stretch],
-    connection: Connection,
+    mqtt: MqttSettings,
     topics: Topics,
     ids: Sequence[str],
     stop: threading.Event,
 ) -> None:
     """Play in real time, from the first connect until told to stop or the samples run out."""
-    while not (connection.connected or stop.is_set()):
-        connection.poll(_IDLE_SECONDS)
+    qos = mqtt.qos
+    if qos is None:
+        qos = 1 if len(ids) / (fleet.size * fleet.period) <= _MOST_ACKNOWLEDGED else 0
     names, warnings = [topics.block(name) for name in ids], Throttle(log)
-    while cause := _play(fleet, samples, connection, topics.references, names, stop):
-        warnings.warn(cause, "%s, so the nodes pause", cause)
+    with Connection(mqtt) as connection:
+        while not (connection.connected or stop.is_set()):
+            connection.poll(_IDLE_SECONDS)
+        while cause := _play(fleet, samples, connection, qos, topics.references, names, stop):
+            warnings.warn(cause, "%s, so the nodes pause", cause)
 
 
 def _play(
     fleet: BlockFleet,
     samples: Iterator[Stretch],
     connection: Connection,
+    qos: int,
     references_topic: str,
     block_topics: Sequence[str],
     stop: threading.Event,
@@ -183,10 +190,10 @@ def _play(
         connection.poll(0)
         if wait_for(first) and len(references):
             truth = format_references(start + first * period, references.tolist())
-            connection.publish(references_topic, truth)
+            connection.publish(references_topic, truth, qos=qos)
         for arrival, node, payload in sent:
             if wait_for(arrival):
-                connection.publish(block_topics[node], payload)
+                connection.publish(block_topics[node], payload, qos=qos)
         if stop.is_set():
             break
         behind = time.monotonic() - clock.due(first + fleet.size)

@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 from broker.blocks import format_block, parse_block
-from broker.connection import Connection
 from nodes.simulated.blocks import BlockFleet, Round, Sent, send_blocks
 from nodes.simulated.samples import Stretch
 from onebit.settings import load_settings
@@ -44,5 +43,4 @@ if __name__ == "__main__":
     scenario, size = Scenario(settings), settings.slot.block or 1
     fleet = Looped(len(scenario.ids), size, settings.slot.period, settings.simulation, rng)
     fleet.record(scenario.stretches(rng, size))
-    with Connection(settings.mqtt) as connection:
-        send_blocks(fleet, iter(()), connection, settings.topics, scenario.ids, threading.Event())
+    send_blocks(fleet, iter(()), settings.mqtt, settings.topics, scenario.ids, threading.Event())

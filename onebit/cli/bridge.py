@@ -1,6 +1,8 @@
 """`onebit bridge`."""
 
+import contextlib
 import logging
+from collections.abc import Iterator
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +13,8 @@ from onebit.settings import Settings, load_settings
 from onebit_base.errors import InputError
 
 if TYPE_CHECKING:
+    from broker.connection import Connection
+    from nodes.bridge.forwarder import Forwarder
     from nodes.bridge.line import Line
     from nodes.bridge.relays import Relay
     from nodes.bridge.stand_in import StandIn
@@ -85,8 +89,22 @@ def bridge(
     relay = _relay(settings)
     relay.link.period = settings.slot.period
     log.info("bridging %s to %s", ", ".join(line.name for line in lines), settings.topics.prefix)
-    with relay.link:
-        Bridge(relay, lines).run(stop)
+    with relay.link as link:
+        if settings.slot.block:
+            with _forwarding(link.connection, settings) as forwarder:
+                Bridge(relay, lines, forwarder).run(stop)
+        else:
+            Bridge(relay, lines).run(stop)
+
+
+@contextlib.contextmanager
+def _forwarding(connection: "Connection", settings: Settings) -> "Iterator[Forwarder]":
+    from nodes.bridge.forwarder import Forwarder
+    from nodes.outbox import Outbox
+
+    assert settings.slot.block
+    with Outbox(connection, settings.mqtt.qos) as outbox:
+        yield Forwarder(outbox, settings.topics, settings.slot.period, settings.slot.block)
 
 
 def _stand_in(settings: Settings, topic: str) -> "StandIn":

@@ -12,6 +12,7 @@ from broker.connection import Connection
 from broker.pace import LONGEST_WAIT
 from broker.topics import check_id
 from nodes.link import NodeLink
+from nodes.outbox import Outbox
 from nodes.sensors.sampler import Sampler
 from nodes.sensors.sensor import Sensor, hardware_comparator, reading_comparator
 from onebit.settings import Settings, load_settings
@@ -77,11 +78,9 @@ class Node:
         slot, topics = settings.slot, settings.topics
         if slot.block:
             log.info("sending blocks of %d as %r under %s", slot.block, self.id, topics.prefix)
-            with Connection(settings.mqtt) as connection:
-                deadline = settings.rules(None).block_deadline
-                timing = (slot.period, slot.block, self.timeout, deadline)
-                sampler = Sampler(connection, self._compare, *timing)
-                sampler.run(topics.block(self.id), stop)
+            mqtt, timing = settings.mqtt, (slot.period, slot.block, self.timeout)
+            with Connection(mqtt) as connection, Outbox(connection, mqtt.qos) as outbox:
+                Sampler(outbox, topics.block(self.id), self._compare, *timing).run(stop)
         else:
             log.info("answering as %r under %s", self.id, topics.prefix)
             with NodeLink(settings.mqtt, topics, [self.id]) as link:

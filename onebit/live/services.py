@@ -10,7 +10,6 @@ from urllib.parse import quote
 
 import numpy as np
 
-from broker.connection import Connection
 from broker.settings import Address
 from fusion.maths.solvers import PiqpSolver
 from fusion.service.remote_solver import RemoteSolver
@@ -73,9 +72,7 @@ def run_fleet(settings: Settings, scenario: Scenario, stop: threading.Event) -> 
     if size := settings.slot.block:
         period = settings.slot.period
         fleet = BlockFleet(len(ids), size, period, simulation, rng)
-        with Connection(settings.mqtt) as connection:
-            samples = scenario.stretches(rng, size)
-            send_blocks(fleet, samples, connection, settings.topics, ids, stop)
+        send_blocks(fleet, scenario.stretches(rng, size), settings.mqtt, settings.topics, ids, stop)
     else:
         link: Link
         if gateways := scenario.gateways():

@@ -15,12 +15,11 @@ import onebit
 from broker.arrays.masks import unpack_signs
 from broker.arrays.steering import Steering
 from broker.blocks import COLD, Block, format_block, parse_block
-from broker.connection import Connection
 from nodes.bridge.protocol import Splitter, parse_line
-from nodes.sensors.sampler import HELD_BLOCKS
 from onebit_base.errors import InputError
 from tests.nodes.rigs.boards import Board, aggregator, celsius, micropython, sketch, sleeper, write
 from tests.support import processes
+from tests.support.threads import beside
 from tests.support.waiting import until
 
 
@@ -52,11 +51,7 @@ def assert_dated(sent, period):
 
 
 def run(lab, slot, **options):
-    stop, node = threading.Event(), onebit.Node("pi", config=lab.settings(slot=slot), **options)
-    thread = threading.Thread(target=node.run, args=[stop])
-    thread.start()
-    lab.stack.callback(thread.join)
-    lab.stack.callback(stop.set)
+    beside(lab, onebit.Node("pi", config=lab.settings(slot=slot), **options).run)
 
 
 def line(payload):
@@ -95,14 +90,6 @@ def test_failed_and_hung_reads_are_skips_and_the_blocks_go_on(lab, caplog):
     release.set()
     followed(tap, "pi", 21.5)
     assert "took longer than 0.2 s" in caplog.text
-
-
-def test_only_the_newest_blocks_wait_for_the_broker(lab, monkeypatch):
-    # The tap must be listening before the node gets through, so the node alone is kept away.
-    tap, reads, connect = lab.tap("#"), [], Connection._connect
-    monkeypatch.setattr(Connection, "_connect", lambda self: len(reads) > 50 and connect(self))
-    run(lab, {"period": 0.005, "block": 1}, read=lambda: reads.append(1) or 1)
-    assert until(lambda: blocks(tap, "pi"))[0].first >= 50 - HELD_BLOCKS
 
 
 def test_blocks_need_a_period_and_no_gateway(bare_lab):
@@ -145,7 +132,7 @@ def send(payload):
 onebit_blocks.run(lambda: 1, send, 0.01, 4, dated=True)
 """
     board = bare_lab.spawn(micropython(code))
-    until(lambda: board.output.count("lost a block") >= 5)
+    until(lambda: board.output.count("could not send a block") >= 5)
     lines = re.findall(r"K \w+\n", board.output)
     sent = [parse_block(parse_line(text.encode()).payload) for text in lines]
     assert all(b.first - a.first >= 12 for a, b in itertools.pairwise(sent))

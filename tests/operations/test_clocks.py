@@ -2,15 +2,11 @@
 
 import os
 import subprocess
-import threading
 import time
-from types import SimpleNamespace
 
 import pytest
 
-from broker.blocks import parse_block
 from nodes.sensors import sources
-from nodes.sensors.sampler import Sampler
 from tests.operations.plain import PlainNodes, names
 from tests.support.waiting import program, until
 
@@ -74,22 +70,6 @@ def test_blocks_and_their_references_go_on_after_each_step(lab):
         scored = lab.metric("onebit_squared_reference_total")
         until(lambda: lab.metric("onebit_squared_reference_total") > scored)  # noqa: B023
     assert [service.process.poll() for service in services] == [None, None]
-
-
-def test_a_block_that_has_waited_too_long_for_the_broker_is_not_sent():
-    stop, started, sent = threading.Event(), time.time(), []
-
-    def poll(_timeout):
-        time.sleep(0.01)
-        connection.connected = time.time() > started + 1
-
-    def publish(_topic, payload):
-        sent.append(parse_block(payload))
-        stop.set()
-
-    connection = SimpleNamespace(poll=poll, publish=publish, wake=bool, connected=False)
-    Sampler(connection, bool, period=0.1, block=1, timeout=0.1, deadline=0.2).run("topic", stop)
-    assert sent[0].time > started + 0.4
 
 
 def test_a_files_age_does_not_rest_on_the_wall_clock(tmp_path, monkeypatch):

@@ -1,7 +1,6 @@
 """A network paces itself to slow nodes, and says why when bits go missing."""
 
 import json
-import threading
 import time
 
 from playwright.sync_api import expect
@@ -16,6 +15,7 @@ from onebit.settings import load_settings
 from tests.nodes.rigs.boards import Board
 from tests.operations.plain import PlainNodes, names, using
 from tests.operations.test_page import MARKUP, page, visit  # noqa: F401
+from tests.support.threads import beside
 from tests.support.waiting import until
 
 SLOW_BOARD = ["sh", "-c", 'echo H; while read -r _ slot _; do sleep 0.5; echo "B $slot 1"; done']
@@ -28,15 +28,6 @@ class Slow(CqpEstimator):
         time.sleep(0.3)
         return super().update(thresholds, signs)
 """
-
-
-def beside(lab, run):
-    """Run a service on a thread until the test ends."""
-    stop = threading.Event()
-    thread = threading.Thread(target=run, args=[stop])
-    thread.start()
-    lab.stack.callback(thread.join)
-    lab.stack.callback(stop.set)
 
 
 def node(lab, name, settings, seconds=0.0):
