@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from fusion.estimators.protocol import Estimate, Estimator
     from fusion.maths.cqp import SolverError
     from fusion.maths.noise import Noise
-    from onebit.api import Loop, solve
+    from onebit.api import Loop, replay, solve
     from onebit.live.node import Node
     from onebit_base.errors import OnebitError
 
@@ -25,6 +25,7 @@ _HOMES = {
     "OnebitError": "onebit_base.errors",
     "SolverError": "fusion.maths.cqp",
     "read_trace": "fusion.core.trace",
+    "replay": "onebit.api",
     "solve": "onebit.api",
 }
 
@@ -37,6 +38,7 @@ __all__ = [
     "OnebitError",
     "SolverError",
     "read_trace",
+    "replay",
     "solve",
 ]
 

@@ -1,21 +1,31 @@
-"""The Python API: solve one slot, or run the loop, on the same core as the service."""
+"""The Python API: solve one slot, run the loop or replay a recording, on the service's core."""
 
 import math
+import warnings
 from collections.abc import Collection, Sequence
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from broker.blocks import MAX_READINGS
 from fusion.core.rules import Rules
-from fusion.estimators.protocol import Estimate, Estimator
+from fusion.estimators.protocol import Estimate, Estimates, Estimator
 from fusion.estimators.recipe import Recipe
 from fusion.maths.arrays import Floats, Signs
 from fusion.maths.cqp import SolverError, SolverFactory, solve_cqp
 from fusion.maths.noise import Noise
 from fusion.maths.solvers import SOLVERS
 from nodes.link import compare
+from nodes.simulated.samples import Stretch
+from onebit.offline.counted import play_counted
 from onebit.offline.driver import Driver
 from onebit_base.errors import InputError
+
+_LARGEST = 1e100  # of a reading, as in a file: sums of squares must stay finite
+_NODES_A_SLOT = 10  # with more than this, an array is likely to be the wrong way round
 
 
 def solve(
@@ -58,14 +68,7 @@ class Loop:
         ids = list(map(str, range(nodes) if isinstance(nodes, int | np.integer) else nodes))
         if not ids or len(set(ids)) < len(ids):
             raise InputError("nodes: expected a number above 0, or distinct ids")
-        if not np.isfinite(start):
-            raise InputError("start: expected a finite number")
-        if strangers := set(trusted).difference(ids):
-            raise InputError(f"trusted: {min(strangers)!r} is not one of the nodes")
-        _fitted(noise, len(ids))
-        if isinstance(dither, Noise):
-            dither.check_fits(len(ids))
-        recipe = Recipe(estimator, noise, dither, _solver(solver), trusted, start, seed)
+        recipe = _recipe(ids, estimator, noise, dither, solver, trusted, start, seed)
         self._ids = ids
         self._estimator = recipe.build()
         self._driver = Driver(self._estimator, ids, Rules(roster=ids))
@@ -115,6 +118,90 @@ class Loop:
             raise SolverError(found.failures[0])
         estimate = found.row(0)
         return None if math.isnan(estimate.value) else estimate
+
+
+def replay(
+    readings: ArrayLike,
+    *,
+    estimator: str | Estimator = "cqp",
+    block: int | None = None,
+    period: float = 1.0,
+    noise: Noise | None = None,
+    dither: str | float | Noise = "auto",
+    solver: str = "piqp",
+    trusted: Collection[str] = (),
+    start: float = 0.0,
+    seed: int | None = 0,
+) -> Estimates:
+    """Play an array of slots by nodes, with NaN for a gap, as `onebit replay` plays a file.
+
+    The result has `values`, `stds` and `settled`, one a slot, and `readings`: each node's reading
+    as recovered from the bits. The nodes' ids are "0", "1" and so on, as in `Loop`.
+    """
+    table = _table(readings)
+    if block is not None and not (_is_whole(block) and 1 <= block <= MAX_READINGS):
+        raise InputError(f"block: expected a whole number from 1 to {MAX_READINGS:,}, or None")
+    if not (isinstance(period, Real) and 0 < period < math.inf):
+        raise InputError("period: expected seconds, above 0")
+    ids = [str(number) for number in range(table.shape[1])]
+    recipe = _recipe(ids, estimator, noise, dither, solver, trusted, start, seed)
+    # As in the command: only a covariance with an entry for each node needs a fixed roster.
+    listed = any(isinstance(each, Noise) and each.size for each in (noise, dither))
+    rules = Rules(float(period), roster=ids if listed else None, block=block and int(block))
+    # A node without any reading takes no part, as in a file.
+    active = np.arange(len(ids)) if listed else np.flatnonzero(~np.isnan(table).all(axis=0))
+    whole = Stretch(table[:, active], np.full(len(table), np.nan))
+    built = recipe.build(for_blocks=bool(block))
+    played, _ = play_counted(built, [ids[i] for i in active], rules, whole, readings=True)
+    table[:, active] = played.readings
+    return replace(played, readings=table)
+
+
+def _recipe(
+    ids: Sequence[str],
+    estimator: str | Estimator,
+    noise: Noise | None,
+    dither: str | float | Noise,
+    solver: str,
+    trusted: Collection[str],
+    start: float,
+    seed: int | None,
+) -> Recipe:
+    if not np.isfinite(start):
+        raise InputError("start: expected a finite number")
+    if strangers := [name for name in trusted if name not in ids]:
+        raise InputError(f"trusted: {strangers[0]!r} is not one of the nodes, such as {ids[0]!r}")
+    _fitted(noise, len(ids))
+    if isinstance(dither, Noise):
+        dither.check_fits(len(ids))
+    return Recipe(estimator, noise, dither, _solver(solver), trusted, start, seed)
+
+
+def _table(readings: ArrayLike) -> Floats:
+    """A copy, with NaN wherever an entry is masked or not finite."""
+    try:
+        given: Any = np.ma.asarray(readings)
+        if given.dtype.kind not in "iufO":
+            raise TypeError
+        table: Floats = np.array(given.astype(np.float64).filled(np.nan), order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise InputError("readings: expected real numbers, in rows of one length") from None
+    if table.ndim != 2 or not table.size:
+        raise InputError(f"readings: expected slots by nodes, not the shape {table.shape}")
+    table[np.isinf(table)] = np.nan
+    if np.isnan(table).all():
+        raise InputError("readings: there are only gaps")
+    if np.nanmax(np.abs(table)) > _LARGEST:
+        raise InputError(f"readings: a number is beyond the limit of {_LARGEST:g}")
+    slots, nodes = table.shape
+    if nodes > _NODES_A_SLOT * max(slots, 10):
+        doubt = f"readings: taken as {slots:,} slots of {nodes:,} nodes; if not, pass readings.T"
+        warnings.warn(doubt, stacklevel=3)
+    return table
+
+
+def _is_whole(number: object) -> bool:
+    return isinstance(number, Integral) and not isinstance(number, bool)
 
 
 def _answered(thresholds: ArrayLike, signs: Signs) -> Floats:

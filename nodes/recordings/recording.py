@@ -44,6 +44,8 @@ class Recording:
     """None where the reference is the mean of the readings."""
     notes: tuple[str, ...] = ()
     """What the reader decided or left out. Show them to the user."""
+    full_scale: float | None = None
+    """The largest sample that the files could hold, if they are sound files of one kind."""
 
 
 @dataclass(slots=True)
@@ -89,7 +91,9 @@ def read_recording(
     notes += slot_notes
     notes += _unlike_nodes(files, sensors, values, options)
     reference = grid[:, -1].copy() if truth else _mean(values, options.valid)
-    return Recording(ids, times, values, reference, period, clock, truth, tuple(notes))
+    scales = {file.table.full_scale for file in files}
+    full_scale = scales.pop() if len(scales) == 1 else None
+    return Recording(ids, times, values, reference, period, clock, truth, tuple(notes), full_scale)
 
 
 def list_files(paths: Sequence[Path], notes: list[str]) -> list[Path]:

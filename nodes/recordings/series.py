@@ -78,7 +78,7 @@ def read_series(
     if layout.reference is not None:
         name = table.names[layout.reference] or f"column {layout.reference + 1}"
         series.append(read(name, layout.reference, None, True))
-    if "none" not in options.missing and not table.sound:
+    if "none" not in options.missing and table.full_scale is None:  # sound has no error codes
         drop_codes(table, [each.values for each in series])
     if silent := [each.name for each in series if np.isnan(each.values).all()]:
         table.note(f"No readings from {listing(map(shown, silent))}.")

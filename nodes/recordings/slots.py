@@ -113,8 +113,8 @@ def _binned(
     """The time of each slot that has readings, and each reading's place among those."""
     if float(np.abs(times).max()) > period * 1e15:
         raise InputError(f"a period of {period:g} s is too short for these times; see --period")
-    origin = np.floor(np.median(times) / period) * period
-    laps = (times - origin) / period
+    origin = np.floor(np.median(times) / period)
+    laps = (times - origin * period) / period
     phase = np.exp(2j * np.pi * laps).mean()
     if abs(phase) > 0.3:
         # The readings come in bursts: centre the slots there, so that no burst is split.
@@ -123,4 +123,4 @@ def _binned(
     else:
         centre, bins = 0.0, np.floor(laps + 1e-6)
     filled, where = np.unique(bins, return_inverse=True)
-    return origin + (filled + centre) * period, where
+    return (origin + filled + centre) * period, where

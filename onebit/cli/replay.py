@@ -4,17 +4,16 @@ import io
 import json
 import logging
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from pydantic import ValidationError
-from rich.console import Console
-from rich.progress import Progress, SpinnerColumn, TextColumn, track
 
 from nodes.recordings.options import RecordingOptions
+from onebit.cli import progress
 from onebit.cli.common import Config, EstimatorName, Json
 from onebit.settings import Settings, load_settings
 from onebit_base.errors import InputError
@@ -32,7 +31,6 @@ _spelling = partial(_flag, "Spelling, where the file leaves it open")
 Text = str | None
 Texts = list[str] | None
 _UNSET: tuple[object, ...] = (None, (), [])
-_SPINNER = (SpinnerColumn(), TextColumn("Reading {task.description}", markup=False))
 
 
 def replay(
@@ -42,7 +40,13 @@ def replay(
         typer.Argument(metavar="FILE", help="Tables, WAV files or matrices, or a folder of them."),
     ] = None,
     config: Config = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a CSV table.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the estimates, as CSV or .wav.")
+    ] = None,
+    readings: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write each node's recovered readings, as CSV or .wav."),
+    ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw a PNG, SVG or PDF.")
     ] = None,
@@ -94,58 +98,48 @@ def replay(
     settings = load_settings(config, overrides)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    named = {"--out": out, "--readings": readings, "--plot": plot}
+    outputs = {flag: path for flag, path in named.items() if path}
     if trace:
         for name in ("files", "plot", "block", "skip", *RecordingOptions.model_fields):
             if context.params[name] not in _UNSET:
                 flag = "FILE" if name == "files" else f"--{name.replace('_', '-')}"
                 raise InputError(f"a trace holds no readings, so --trace takes no {flag}")
-        _replay_trace(trace, settings, config, out, as_json)
+        _replay_trace(trace, settings, config, outputs, as_json)
         return
     if settings.simulation.recording is None:
         raise InputError("name a file to replay, here or under `simulation.recording.files`")
     options = _reader_options(settings.simulation.recording, context.params)
     paths = files or list(settings.simulation.recording.files)
+    _replay_files(paths, options, settings, config, outputs, skip, as_json)
 
+
+def _replay_files(
+    paths: list[Path],
+    options: RecordingOptions,
+    settings: Settings,
+    config: Path | None,
+    outputs: dict[str, Path],
+    skip: int | None,
+    as_json: bool,
+) -> None:
     from nodes.recordings.recording import list_files, read_recording
-    from onebit.offline.replay import report
-    from onebit.offline.replay.outputs import check_outputs, files_named, writing
-    from onebit.offline.replay.run import SKIP, has_wild_reference, replay_recording, slots_to_skip
+    from onebit.offline.replay import report, run
+    from onebit.offline.replay.outputs import check_outputs, check_sounds, files_named, write_all
 
     inputs = [*list_files(paths, []), *files_named(settings), *filter(None, [config])]
-    check_outputs(out, plot, inputs)
-    stderr = Console(stderr=True)
-    with Progress(*_SPINNER, console=stderr, transient=True, disable=not stderr.is_terminal) as bar:
-        task = bar.add_task("")
-        recording = read_recording(paths, options, lambda what: bar.update(task, description=what))
-    skip = slots_to_skip(len(recording.times), skip)
-    notes = [*recording.notes, *_advice(settings, len(recording.ids))]
-    if has_wild_reference(recording):
-        notes.append("Some readings lie far off and spoil the reference; see --missing or --valid.")
-    blind = not (settings.slot.block or "start" in settings.model_fields_set)
-    if len(recording.times) < 2 * SKIP and blind:
-        notes.append("So few slots may all go on finding the signal; set `start` near it.")
-    for note in notes:
-        print(f"note: {note}", file=sys.stderr)
+    check_outputs(outputs, inputs)
+    with progress.spinner("Reading") as working_on:
+        recording = read_recording(paths, options, working_on)
+    skip = run.slots_to_skip(len(recording.times), skip)
+    _note([*recording.notes, *check_sounds(outputs, recording), *run.advice(recording, settings)])
 
-    progress = partial(
-        track,
-        description="Replaying",
-        console=stderr,
-        transient=True,
-        disable=not stderr.is_terminal,
-    )
-    replayed = replay_recording(recording, settings, skip, progress)
+    wanted = "--readings" in outputs
+    replayed = run.replay_recording(recording, settings, skip, progress.steps, readings=wanted)
     if replayed.played.faults and not (options.valid or recording.reference_name):
-        print("note: The faulty nodes count in the reference; see --valid.", file=sys.stderr)
-    if out:
-        with writing("--out", out):
-            report.write_csv(replayed.played, recording, out)
-    if plot:
-        from onebit.offline.replay.plot import write_plot
-
-        title = paths[0].name if len(paths) == 1 else f"{len(paths)} files"
-        with writing("--plot", plot):
-            write_plot(replayed, title, plot)
+        _note(["The faulty nodes count in the reference; see --valid."])
+    title = paths[0].name if len(paths) == 1 else f"{len(paths)} files"
+    _note(write_all(outputs, replayed, title, partial(progress.steps, "Writing")))
     if as_json:
         print(json.dumps(report.summary(replayed)))
     else:
@@ -153,22 +147,27 @@ def replay(
 
 
 def _replay_trace(
-    trace: Path, settings: Settings, config: Path | None, out: Path | None, as_json: bool
+    trace: Path, settings: Settings, config: Path | None, outputs: dict[str, Path], as_json: bool
 ) -> None:
-    from onebit.offline.replay import report
-    from onebit.offline.replay.outputs import check_outputs, files_named, writing
-    from onebit.offline.replay.run import replay_trace
+    from onebit.offline.replay import report, run
+    from onebit.offline.replay.outputs import check_outputs, check_sounds, files_named, write_table
 
     logging.basicConfig(format="note: %(message)s")
-    check_outputs(out, None, [trace, *files_named(settings), *filter(None, [config])])
-    played = replay_trace(trace, settings)
-    if out:
-        with writing("--out", out):
-            report.write_csv(played, None, out)
+    check_outputs(outputs, [trace, *files_named(settings), *filter(None, [config])])
+    check_sounds(outputs, None)
+    ids = run.traced_ids(trace) if "--readings" in outputs else []
+    played = run.replay_trace(trace, settings, ids)
+    for flag, path in outputs.items():
+        write_table(flag, path, played, ids, None, partial(progress.steps, "Writing"))
     if as_json:
         print(json.dumps(report.run_summary(settings.estimator, played, None)))
     else:
         print(report.describe_trace(settings.estimator, played))
+
+
+def _note(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr)
 
 
 def _reader_options(saved: RecordingOptions, flags: Mapping[str, Any]) -> RecordingOptions:
@@ -186,10 +185,3 @@ def _reader_options(saved: RecordingOptions, flags: Mapping[str, Any]) -> Record
             for item in error.errors()
         )
         raise InputError("\n  ".join(problems)) from None
-
-
-def _advice(settings: Settings, nodes: int) -> list[str]:
-    notes = settings.without_effect()
-    if nodes == 1:
-        notes.append("There is only one node. If a column names the nodes, give it with --node.")
-    return notes

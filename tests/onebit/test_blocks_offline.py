@@ -1,6 +1,7 @@
 """`simulate` and `replay` with blocks, and the rivals that a replay is weighed against."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from nodes.simulated.blocks import BlockFleet
 from nodes.simulated.samples import Stretch
 from onebit.cli import app
 from onebit.offline.counted import play_counted
-from onebit.offline.rivals import rival_errors
+from onebit.offline.rivals.plain import thinned_errors
 from onebit.offline.simulate import simulate_run
 from onebit.settings import Settings
 from onebit.settings.scenario import Scenario
@@ -76,17 +77,19 @@ def test_a_replay_estimates_every_slot_counts_its_bytes_and_admits_defeat(tmp_pa
     steered = json.loads(replay("--json"))
     assert (steered["m"], steered["rivals"]["every_mth"]) == (1, pytest.approx(0, abs=1e-12))
     assert steered["bytes"] / readings.size == pytest.approx(107, abs=3)
-    rivals = [line for line in replay().splitlines() if "in 16 bits" in line]
+    rivals = [line for line in replay().splitlines() if re.search("RMSE.*in 16 bits", line)]
     assert [line.partition(" from ")[2] for line in rivals] == ["every reading, in 16 bits"]
 
 
 def test_a_rivals_mean_averages_noise_away_and_its_median_survives_a_wild_node():
     readings = np.random.default_rng(0).normal(0, 1, (8000, 1))
-    plain, mean = (rival_errors(readings, np.zeros(8000), 0, 16, averaged=a) for a in (False, True))
+    plain, mean = (
+        thinned_errors(readings, np.zeros(8000), 0, 16, averaged=a) for a in (False, True)
+    )
     # Between independent points, linear interpolation keeps two thirds of the variance.
     assert [plain.rmse**2, 16 * mean.rmse**2] == pytest.approx([2 / 3, 2 / 3], rel=0.15)
     wild = np.tile([1.0, 1.0, 99.0], (50, 1))
-    assert rival_errors(wild, np.ones(50), 0, 4, averaged=True).rmse == 0
+    assert thinned_errors(wild, np.ones(50), 0, 4, averaged=True).rmse == 0
 
 
 @pytest.mark.parametrize("block", [None, 16])

@@ -44,7 +44,7 @@ def test_the_python_examples_print_what_they_should(capsys):
     for code in blocks(ROOT / "docs/python.md", "python"):
         exec(code, {})
     printed = [float(word) for word in capsys.readouterr().out.split()]
-    assert printed == pytest.approx([21.15, 3, 21], abs=0.2)
+    assert printed == pytest.approx([21.15, 3, 21, 21, 21], abs=0.2)
 
 
 def test_the_researchers_example_ranks_and_draws_three_estimators(tmp_path):

@@ -57,7 +57,7 @@ def test_the_command_runs_the_study_on_a_users_settings(tmp_path):
             tables[picture.stem] = list(csv.DictReader(file))
     assert len(tables) == 10
     costs = {row["curve"]: float(row["x"]) for row in tables["bytes"]}
-    assert {"every-mth", "mean-of-m", "in-turns"} < costs.keys()
+    assert {"filtered", "in-turns", "low-pass"} < costs.keys()
     assert costs["track-blocks"] == costs["cqp-blocks"] < 0.3 < 90 < costs["track-steered"]
     for name in ("fig1b-nodes", "fig2a-power", "fig2b-nodes"):
         assert len({row["curve"] for row in tables[name]}) == 8

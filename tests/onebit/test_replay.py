@@ -8,20 +8,16 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from typer.testing import CliRunner
 
-from onebit.cli import app
 from onebit_base.errors import InputError
-from tests.support.processes import onebit
+from tests.support import replaying
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "synthetic-greenhouse.csv"
 MOTES = ("--node", 2, "--value", 7, "--valid", 5, 45)
 
 
 def replay(*arguments):
-    result = CliRunner().invoke(app, ["replay", *map(str, arguments)], catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
+    return replaying.replay(*arguments)[0]
 
 
 def figures(*arguments):
@@ -57,8 +53,8 @@ def write(tmp_path, monkeypatch, readings):
 
 def test_the_example_is_tracked_and_its_failed_thermometer_flagged(tmp_path):
     out = tmp_path / "out.csv"
-    done = onebit("replay", EXAMPLE, "--estimator", "track", "--out", out, "--json")
-    result = json.loads(done.stdout)
+    printed, notes = replaying.replay(EXAMPLE, "--estimator", "track", "--out", out, "--json")
+    result = json.loads(printed)
     errors = np.abs(numbers(out, "estimate") - numbers(out, "reference"))[50:]
     assert result["rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)))
     assert result["median_error"] == pytest.approx(np.median(errors))
@@ -66,7 +62,7 @@ def test_the_example_is_tracked_and_its_failed_thermometer_flagged(tmp_path):
     assert result["faulty"] == ["t7"]
     assert numbers(out, "faulty").sum() == result["faults"]["t7"]["slots"]
     assert column(out, "time")[1] == "2025-06-01T00:05:00"
-    assert "'truth'" in done.stderr
+    assert "'truth'" in notes
 
 
 def test_the_example_is_what_its_script_makes():
@@ -204,5 +200,5 @@ def test_real_recordings_load_as_they_are(recordings, name, flags, shape, rmse):
 def test_a_sentinel_that_spoils_the_reference_is_pointed_out(tmp_path):
     rows = [f"{t},21.{t % 7},21.{t % 5},{-9999 if t % 20 == 9 else 21.2}" for t in range(120)]
     (tmp_path / "log.csv").write_text("\n".join(["time,a,b,c", *rows]))
-    assert "--missing" in onebit("replay", tmp_path / "log.csv").stderr
-    assert "--missing" not in onebit("replay", tmp_path / "log.csv", "--missing=-9999").stderr
+    assert "--missing" in replaying.replay(tmp_path / "log.csv")[1]
+    assert "--missing" not in replaying.replay(tmp_path / "log.csv", "--missing=-9999")[1]

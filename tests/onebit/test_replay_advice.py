@@ -237,6 +237,18 @@ CASES = [
     # The run
     Case(WIDE, "--skip must be from 0 to 11", "--skip 11", given="--skip 12"),
     Case(WIDE, "must end in .png", "--plot p.svg", given="--plot p.doc"),
+    Case(
+        WIDE,
+        "Few players",
+        "--time none --value 2-3 --period 125us --readings r.wav",
+        given="--readings r.wav",
+    ),
+    Case(
+        WIDE,
+        "whole number of samples",
+        "--time none --value 2-3 --period 125us --readings r.wav",
+        given="--period 2 --readings r.wav",
+    ),
     Case(WIDE, "--out and --plot both", "--plot p.svg", given="--out p.svg --plot p.svg"),
 ]
 # This one only says which flag to leave out, which the trace's tests check.

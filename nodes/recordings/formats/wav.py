@@ -32,7 +32,8 @@ def wav(path: Path, data: bytes) -> Table:
         # scipy puts a sample's bits at the top of the next wider integer.
         samples = samples >> max(0, 8 * samples.itemsize - bits)
     table = table_of(path, numbered(samples[:, None] if samples.ndim == 1 else samples))
-    table.period, table.sound = 1 / rate, True
+    table.period = 1 / rate
+    table.full_scale = 1.0 if samples.dtype.kind == "f" else 2.0 ** (min(bits, 32) - 1)
     return table
 
 

@@ -57,6 +57,7 @@ KNOWN = frozenset((*NODE, *VALUE, *TIME, "year"))
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _FLOAT = re.compile(r"[0-9]{1,9}[.,][0-9]+(?:[eE]\+?0?[0-9])?")
 _TIME_UNIT = re.compile(r"(?:time|timestamp|ts|t|elapsed|epoch|unix)[ _/]+(ns|us|ms|s|min|h)")
+_FORMULA = re.compile(r"[\s']*[-=+@＝＋－＠]")
 _SURROGATE_OR_CONTROL = ("Cc", "Cs", "Cn", "Zl", "Zp")
 
 
@@ -122,6 +123,16 @@ def node_ids(names: Iterable[str]) -> tuple[str, ...]:
         taken.add(safe)
         ids.append(safe)
     return tuple(ids)
+
+
+def as_text(name: str) -> str:
+    """A name for a CSV cell, with the apostrophe that keeps a spreadsheet from running it."""
+    return "'" + name if _FORMULA.match(name) else name
+
+
+def from_text(cell: str) -> str:
+    """Undoes `as_text`."""
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
 
 
 def quoted(word: str) -> str:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from nodes.recordings.tables.cells import UNIT, Kind, kind, shown
 from nodes.recordings.tables.header import find_header
-from nodes.recordings.tables.names import DATE_PARTS, KNOWN, TIME, key, unit, whole
+from nodes.recordings.tables.names import DATE_PARTS, KNOWN, TIME, from_text, key, unit, whole
 from nodes.recordings.tables.rows import Plain, Row, check_cells
 from onebit_base.errors import InputError
 
@@ -45,13 +45,13 @@ class Table:
     """The cells are text. Otherwise the file holds an array of numbers."""
     period: float | None = None
     """The seconds from row to row, where the file states them apart from its rows."""
-    sound: bool = False
-    """The numbers are an audio file's samples, so none of them is an error code."""
+    full_scale: float | None = None
+    """The largest sample that a sound file could hold. None for any other file."""
     _noted: set[str] = field(default_factory=set)
 
     @cached_property
     def names(self) -> list[str]:
-        return whole(self.header) if self.header else [""] * len(self.columns)
+        return whole(list(map(from_text, self.header))) if self.header else [""] * len(self.columns)
 
     @cached_property
     def kinds(self) -> list[Kind]:

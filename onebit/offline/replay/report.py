@@ -1,68 +1,47 @@
-"""A replay as a CSV table, as JSON and as text."""
+"""A replay as JSON and as text."""
 
 import dataclasses
-import math
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from fusion.estimators.protocol import Estimates
-from fusion.maths.arrays import Floats
 from nodes.recordings.recording import Recording
-from nodes.recordings.tables.times import Clock
 from onebit.offline.replay.run import Comparison
+from onebit.offline.replay.tables import when
+from onebit.offline.rivals.compare import plain_rivals
+from onebit.offline.rivals.plain import median_errors
+from onebit.offline.rivals.tuned import Tuned
 from onebit_base.wording import listing
 
-
-def write_csv(played: Estimates, recording: Recording | None, path: Path) -> None:
-    """Only numbers and times go in, so no name can become a spreadsheet's formula."""
-    flagged = (fault.flagged for fault in (played.faults or {}).values())
-    columns: dict[str, Iterable[str]] = {
-        "time" if recording else "slot": _when(played, recording),
-        "estimate": _cells(played.values),
-        **({"reference": _cells(recording.reference)} if recording else {}),
-        "std": _cells(played.stds),
-        "nodes": map(str, played.nodes),
-        "faulty": map(str, sum(flagged, np.zeros(len(played.nodes), int))),
-        "settled": map(str, played.settled.astype(int)),
-    }
-    with path.open("w", encoding="ascii") as file:
-        file.write(",".join(columns) + "\n")
-        file.writelines(",".join(row) + "\n" for row in zip(*columns.values(), strict=True))
-
-
-def _when(
-    played: Estimates, recording: Recording | None, rows: list[int] | None = None
-) -> list[str]:
-    if recording:
-        return stamps(recording, rows)
-    return list(map(str, played.slots if rows is None else played.slots[rows]))
-
-
-def stamps(recording: Recording, slots: list[int] | None = None) -> list[str]:
-    """ISO 8601 where the file had dates, and seconds where it had numbers."""
-    times = recording.times if slots is None else recording.times[slots]
-    if recording.clock in (Clock.ELAPSED, Clock.UNIX):
-        return [f"{time:.15g}" for time in times.tolist()]
-    micro = np.round(times * 1e6).astype(np.int64)
-    unit = "s" if not (micro % 10**6).any() else "ms" if recording.period >= 0.01 else "us"
-    zone = "Z" if recording.clock is Clock.UTC else ""
-    step = {"s": 10**6, "ms": 1000, "us": 1}[unit]
-    moments = ((micro + step // 2) // step).astype(f"datetime64[{unit}]")
-    return [text + zone for text in np.datetime_as_string(moments).tolist()]
+_RIVALS = {
+    "filtered": "filtering and thinning",
+    "in_turns": "nodes that take turns",
+    "low_pass": "a low-pass filter over our thresholds",
+}
 
 
 def summary(replay: Comparison) -> dict[str, Any]:
-    recording = replay.recording
+    recording, skip = replay.recording, replay.skipped
+    m, plain = plain_rivals(
+        recording.readings, recording.reference, skip, replay.bytes, replay.block
+    )
+    tuned = _tuned_errors(replay)
     return {
         **run_summary(replay.estimator, replay.played, recording),
         "skipped": replay.skipped,
         **dataclasses.asdict(replay.errors),
         "block": replay.block,
-        **dataclasses.asdict(replay.costs),
-        "better_rival": _better_rival(replay),
+        "bytes": replay.bytes,
+        "m": m,
+        "rivals": plain | {"median": _median_error(replay)} | dict.fromkeys(_RIVALS) | tuned,
+        "better_rival": _better(plain, replay),
+        "tuning": {
+            name: {"bits": rival.bits, "m": rival.m, "cutoff": rival.cutoff}
+            for name, rival in replay.rivals.items()
+        },
+        "winner": _better(tuned, replay) or replay.estimator,
         "period": recording.period,
         "nodes": len(recording.ids),
         "ids": list(recording.ids),
@@ -83,7 +62,7 @@ def run_summary(estimator: str, played: Estimates, recording: Recording | None) 
         "faulty": list(faulty),
         "faults": {
             name: {
-                "first": _when(played, recording, [int(np.argmax(flags))])[0],
+                "first": when(played, recording, [int(np.argmax(flags))])[0],
                 "reason": reason,
                 "slots": int(flags.sum()),
                 "at_end": bool(flags[-1]),
@@ -112,31 +91,48 @@ def describe(replay: Comparison, valid: tuple[float, float] | None) -> str:
 
 
 def _costs(replay: Comparison) -> Iterator[tuple[str, str]]:
-    costs = replay.costs
     way = f"in blocks of {replay.block:,}" if replay.block else "thresholds and bits"
-    each = 8 * costs.bytes / (int(np.isfinite(replay.recording.readings).sum()) or 1)
-    yield "bytes", f"{costs.bytes:,} over MQTT, {way}: {each:.3g} bits a reading"
-    names = {
-        "every_mth": f"one reading in {costs.m:,}",
-        "mean_of_m": f"the mean of every {costs.m:,}",
-    }
-    if costs.m == 1:  # the two rivals are then one
-        names = {"every_mth": "every reading"}
-    for label, (key, name) in zip(("same bytes", ""), names.items(), strict=False):
-        yield label, f"RMSE {_figure(costs.rivals[key])} from {name}, in 16 bits"
-    yield "all readings", f"RMSE {_figure(costs.rivals['median'])} from their median"
-    if better := _better_rival(replay):
-        winner = names.get(better, "every reading")
-        yield "verdict", f"a rival wins: sending {winner} is more accurate, for no more bytes"
-    if costs.m == 1 and not replay.recording.reference_name:
+    each = 8 * replay.bytes / (int(np.isfinite(replay.recording.readings).sum()) or 1)
+    yield "bytes", f"{replay.bytes:,} over MQTT, {way}: {each:.3g} bits a reading"
+    yield "rivals", "for no more bytes, and each tuned against the reference:"
+    errors = _tuned_errors(replay)
+    methods = {name: _method(name, rival) for name, rival in replay.rivals.items()}
+    for method in dict.fromkeys(methods.values()):  # at m = 1 two of the rivals are one
+        name = _best({name: errors[name] for name in methods if methods[name] == method})
+        yield "", f"RMSE {_figure(errors[name] if name else None)} from {method}"
+    yield "all readings", f"RMSE {_figure(_median_error(replay))} from their median"
+    if better := _better(errors, replay):
+        yield "verdict", f"a rival wins: {methods[better]}"
+    elif replay.errors.rmse is not None:
+        yield "verdict", f"one bit wins: no rival is more accurate than {replay.estimator}"
+    if not replay.block and not replay.recording.reference_name:
         yield "", "(the reference is the mean of those very readings; --block saves bytes)"
 
 
-def _better_rival(replay: Comparison) -> str | None:
-    rivals, ours = replay.costs.rivals, replay.errors.rmse
-    known = {key: rmse for key in ("every_mth", "mean_of_m") if (rmse := rivals[key]) is not None}
-    best = min(known, key=known.__getitem__, default=None)
-    return best if best and (ours is None or known[best] < ours) else None
+def _method(name: str, rival: Tuned) -> str:
+    if name == "low_pass":
+        return f"{_RIVALS[name]}, with no ADC"
+    if rival.m == 1:
+        return f"every reading, in {rival.bits} bits"
+    return f"{_RIVALS[name]}, {rival.bits} bits for every {rival.m:,} readings"
+
+
+def _median_error(replay: Comparison) -> float | None:
+    return median_errors(replay.recording.readings, replay.recording.reference, replay.skipped).rmse
+
+
+def _tuned_errors(replay: Comparison) -> dict[str, float | None]:
+    return {name: rival.errors.rmse for name, rival in replay.rivals.items()}
+
+
+def _best(errors: dict[str, float | None]) -> str | None:
+    known = {name: rmse for name, rmse in errors.items() if rmse is not None}
+    return min(known, key=known.__getitem__, default=None)
+
+
+def _better(errors: dict[str, float | None], replay: Comparison) -> str | None:
+    """The best of these rivals, if it is more accurate than our run."""
+    return _best({"": replay.errors.rmse} | errors) or None
 
 
 def describe_trace(estimator: str, played: Estimates) -> str:
@@ -168,18 +164,14 @@ def _faults(estimator: str, played: Estimates, recording: Recording | None) -> I
     for name, (flags, why) in (played.faults or {}).items():
         first = int(np.argmax(flags))
         end = "still at the end" if flags[-1] else "taken back"
-        when = _when(played, recording, [first])[0]
-        yield f"{name}: {flags.sum():,} slots, first at {when} (slot {first:,}), {end}; {why}"
+        start = when(played, recording, [first])[0]
+        yield f"{name}: {flags.sum():,} slots, first at {start} (slot {first:,}), {end}; {why}"
 
 
 def _some(ids: tuple[str, ...]) -> str:
     """As many names as fit a line."""
     fitting = int(np.searchsorted(np.cumsum([len(name) + 2 for name in ids]), 75))
     return listing(ids, max(1, fitting))
-
-
-def _cells(values: Floats) -> Iterator[str]:
-    return ("" if math.isnan(value) else f"{value:.15g}" for value in values)
 
 
 def _figure(value: float | None) -> str:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from fusion.core.bits import Bits
 from fusion.core.estimation import estimate
+from fusion.core.roster import natural_order
 from fusion.core.rules import Rules
 from fusion.core.trace import traced_bits
 from fusion.estimators.protocol import Estimates
@@ -17,7 +19,9 @@ from nodes.recordings.recording import Recording
 from nodes.simulated.samples import Stretch
 from onebit.offline.collect import collect
 from onebit.offline.counted import play_counted
-from onebit.offline.rivals import Costs, weigh
+from onebit.offline.rivals.compare import tuned_rivals
+from onebit.offline.rivals.filters import median_of_known
+from onebit.offline.rivals.tuned import Tuned
 from onebit.settings import Settings
 from onebit.settings.network import resolve_network
 from onebit_base.errors import InputError
@@ -36,14 +40,18 @@ class Comparison:
     """The first slots, which `errors` leaves out."""
     errors: Errors
     block: int | None
-    costs: Costs
+    bytes: int
+    """What the nodes sent and received."""
+    rivals: dict[str, Tuned]
 
 
 def replay_recording(
     recording: Recording,
     settings: Settings,
     skip: int,
-    progress: Callable[[range], Iterable[int]] = iter,
+    progress: Callable[[str, range], Iterable[int]],
+    *,
+    readings: bool,
 ) -> Comparison:
     network = resolve_network(settings, recording.ids)
     _check_listed(recording.ids, network.roster, ", or choose the others with --only")
@@ -52,14 +60,29 @@ def replay_recording(
     block, whole = settings.slot.block, Stretch(recording.readings, recording.reference)
     estimator = network.recipe.build(for_blocks=bool(block))
     rules = Rules(recording.period, roster=network.roster, block=block)
-    played, traffic = play_counted(estimator, recording.ids, rules, whole, progress)
+    thresholds = np.empty_like(recording.readings) if block else None
+    playing = partial(progress, "Replaying")
+    played, traffic = play_counted(
+        estimator, recording.ids, rules, whole, playing, readings=readings, thresholds=thresholds
+    )
     truths = recording.reference[skip:]
     errors = Errors.of(played.values[skip:] - truths, truths)
-    costs = weigh(recording.readings, recording.reference, skip, traffic, block)
-    return Comparison(recording, settings.estimator, played, skip, errors, block, costs)
+    tuning, size = partial(progress, "Tuning the rivals"), traffic.total
+    rivals = tuned_rivals(
+        recording.readings, recording.reference, skip, size, block, thresholds, tuning
+    )
+    return Comparison(recording, settings.estimator, played, skip, errors, block, size, rivals)
 
 
-def replay_trace(path: Path, settings: Settings) -> Estimates:
+def traced_ids(path: Path) -> list[str]:
+    """Every node that is in a trace at some time."""
+    rosters = {tuple(bits.ids) for bits in traced_bits(path)}
+    return sorted(set().union(*rosters), key=natural_order)
+
+
+def replay_trace(
+    path: Path, settings: Settings, readings_of: Sequence[str] | None = None
+) -> Estimates:
     """The slot logic has had its say already, so the bits go straight to the estimator."""
     opening = next(traced_bits(path))
     network = resolve_network(settings, opening.ids)
@@ -78,7 +101,7 @@ def replay_trace(path: Path, settings: Settings) -> Estimates:
             bits = replace(traced, ids=roster, thresholds=thresholds, signs=signs)
             yield bits, estimate(estimator, bits)
 
-    return collect(slots(), estimator)
+    return collect(slots(), estimator, readings_of=readings_of)
 
 
 def _check_listed(ids: Sequence[str], roster: Sequence[str] | None, advice: str = "") -> None:
@@ -88,12 +111,25 @@ def _check_listed(ids: Sequence[str], roster: Sequence[str] | None, advice: str 
         )
 
 
-def has_wild_reference(recording: Recording) -> bool:
+def advice(recording: Recording, settings: Settings) -> list[str]:
+    """What may spoil the result, and can be said before the run."""
+    notes = settings.without_effect()
+    if len(recording.ids) == 1:
+        notes.append("There is only one node. If a column names the nodes, give it with --node.")
+    if _has_wild_reference(recording):
+        notes.append("Some readings lie far off and spoil the reference; see --missing or --valid.")
+    blind = not (settings.slot.block or "start" in settings.model_fields_set)
+    if len(recording.times) < 2 * SKIP and blind:
+        notes.append("So few slots may all go on finding the signal; set `start` near it.")
+    return notes
+
+
+def _has_wild_reference(recording: Recording) -> bool:
     """Whether stray readings drag the mean from the median much further than the signal moves."""
     readings = recording.readings[~np.isnan(recording.reference)]
     if recording.reference_name or not len(readings):
         return False
-    medians = np.nanmedian(readings, axis=1)
+    medians = median_of_known(readings.T)
     drag = np.abs(recording.reference[~np.isnan(recording.reference)] - medians)
     return bool(drag.max() > 10 * (np.ptp(medians) + np.median(drag)))
 

@@ -1,15 +1,18 @@
 """Error against bytes: both ways of running, and rivals that send fewer full readings."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from broker.arrays.steering import Steering
 from fusion.core.rules import Rules
+from fusion.maths.arrays import Floats
 from fusion.maths.scoring import Errors
 from nodes.simulated.samples import Stretch
 from onebit.offline.counted import play_counted
-from onebit.offline.rivals import in_turns_errors, rival_bytes, rival_errors
+from onebit.offline.rivals.traffic import rival_bytes
+from onebit.offline.rivals.tuned import WIDTHS, Rivals, Tuned
 from onebit.paper.cases import Case, Run
 from onebit.paper.figures.captions import caption
 from onebit.paper.figures.chart import Axis, Chart, Curve, Panel, Point
@@ -19,7 +22,8 @@ from onebit.paper.methods import Entrant
 
 _BYTES = Axis("bytes_a_reading", "MQTT bytes for each reading of a node, both ways")
 _BLOCKS = (16, 64, 256, 512, 1024)
-_EVERY = (1, 2, 4, 8, 16, 32, 64)
+_PAYLOADS = (16, 8, 4, 2, 1, 0.5, 0.25)  # a rival's bits a reading
+_RUN_OUT = 64  # last slots in which a rival is not scored: its filter has no future there
 _MOST_RUNS = 3  # they are long, so a few are enough
 _STEERED_SHARE = 4  # a steered slot is slow to play, and needs no long run
 
@@ -43,14 +47,17 @@ class ErrorAgainstBytes:
             curves.append(Curve(f"{name}-blocks", points))
             short = [self.case.run(n, slots // _STEERED_SHARE) for n in range(len(runs))]
             curves.append(Curve(f"{name}-steered", [self._ours(name, None, short)], "mark"))
-        for name in ("every-mth", "mean-of-m", "in-turns"):
-            curves.append(Curve(name, [_rival(name, m, runs) for m in thinned(_EVERY, effort)]))
+        rivals = list(map(_rivals, runs))
+        for name, rival in (("filtered", Rivals.filtered), ("in-turns", Rivals.in_turns)):
+            payloads = thinned(_PAYLOADS, effort)
+            curves.append(Curve(name, [_with_adc(rival, p, rivals, slots) for p in payloads]))
+        curves.append(_low_pass(rivals, runs, curves[0]))
         panel = Panel(caption(self.case), _BYTES, NMSE, curves)
         return Chart("bytes", "Error against bytes: blocks, thresholds and rivals", [panel])
 
     def _ours(self, name: str, block: int | None, runs: list[Run]) -> Point:
         case, nmses, sizes = self.case, [], []
-        ids = [str(seat) for seat in range(case.nodes)]
+        ids = [str(number) for number in range(case.nodes)]
         rules = Rules(1 / case.simulation.sample_rate, block=block)
         for run in runs:
             estimator = case.recipe(name, run).build(for_blocks=bool(block))
@@ -61,17 +68,36 @@ class ErrorAgainstBytes:
         return _point(float(np.mean(sizes)), nmses, f"block {block}" if block else "")
 
 
-def _rival(name: str, m: int, runs: list[Run]) -> Point:
-    """Its messages span as many slots as our longest block."""
-    slots, nmses = len(runs[0].truths), []
-    for run in runs:
-        readings = np.where(np.isfinite(run.readings), run.readings, np.nan)
-        scored = readings, run.truths, run.scored.start, m
-        if name == "in-turns":
-            nmses.append(in_turns_errors(*scored).nmse)
-        else:
-            nmses.append(rival_errors(*scored, averaged=name == "mean-of-m").nmse)
-    return _point(rival_bytes(slots, m, max(_BLOCKS)) / slots, nmses, f"m {m}")
+def _finite_readings(run: Run) -> Floats:
+    return np.where(np.isfinite(run.readings), run.readings, np.nan)
+
+
+def _rivals(run: Run) -> Rivals:
+    truths = run.truths.copy()
+    truths[-_RUN_OUT:] = np.nan
+    return Rivals(_finite_readings(run), truths, run.scored.start)
+
+
+def _with_adc(
+    rival: Callable[[Rivals, int, int], Tuned], payload: float, rivals: list[Rivals], slots: int
+) -> Point:
+    """At its best width. Its messages span as many slots as our longest block."""
+    points = []
+    for bits in (width for width in WIDTHS if width >= payload):
+        m = round(bits / payload)
+        nmses = [rival(each, bits, m).errors.nmse for each in rivals]
+        size = rival_bytes(slots, m, max(_BLOCKS), bits) / slots
+        points.append(_point(size, nmses, f"m {m}, {bits} bits"))
+    return min(points, key=lambda point: point.y)
+
+
+def _low_pass(rivals: list[Rivals], runs: list[Run], blocks: Curve) -> Curve:
+    """It reads our own blocks, and the thresholds in them do not depend on their length."""
+    nmses = [
+        each.low_pass(Steering(run.readings.shape[1]).steer(_finite_readings(run))[0]).errors.nmse
+        for each, run in zip(rivals, runs, strict=True)
+    ]
+    return Curve("low-pass", [_point(point.x, nmses, point.setting) for point in blocks.points])
 
 
 def _point(size: float, found: list[float | None], setting: str) -> Point:

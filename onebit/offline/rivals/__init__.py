@@ -1,0 +1,1 @@
+"""What nodes with an ADC, or a centre with a plain filter, would make of the same bytes."""
