@@ -18,7 +18,7 @@ _LONGEST_QUIET_MS = 120_000  # that wait doubles each time, up to this
 _TIMEOUT_SECONDS = 10  # for any read or write, so that a dead link cannot hang the board
 _HELD_BLOCKS = 16  # while the broker is away; at most 17 kB of a board's RAM
 _UNVERIFIED = (
-    "ssl: this would not verify the broker. Pass an ssl.SSLContext, after its "
+    "onebit: warning: the broker is not verified. To verify it, pass an ssl.SSLContext, after its "
     "load_verify_locations(cafile='ca.der') and with verify_mode = ssl.CERT_REQUIRED"
 )
 
@@ -34,8 +34,7 @@ def run(node, read, host, prefix="onebit/lab", keepalive=30, before_connect=None
     while True:
         client = _Client(base, host, keepalive, **options)
         try:
-            if before_connect:
-                before_connect()
+            _prepare(before_connect)
             requests = _connect(client, base)
             pause = 1
             _serve(client, base, requests, read, keepalive * 1000)
@@ -63,8 +62,7 @@ def sender(node, host, prefix="onebit/lab", before_connect=None, after_close=Non
             unsent.pop(0)
             print("onebit: the queue is full: dropped the oldest block")
         try:
-            if before_connect:
-                before_connect()
+            _prepare(before_connect)
             client.connect()
             while unsent:
                 # At QoS 1 this waits, so the radio stays on until the broker has the block.
@@ -79,11 +77,20 @@ def sender(node, host, prefix="onebit/lab", before_connect=None, after_close=Non
     return send
 
 
+def _prepare(before_connect):
+    """The link may be up though this fails, as when it also asks an NTP server for the time."""
+    try:
+        if before_connect:
+            before_connect()
+    except Exception as error:
+        print("onebit: before_connect failed, connecting anyway:", repr(error))
+
+
 class _Client(MQTTClient):
     """umqtt on a socket of ours, since its releases differ in timeouts and in TLS."""
 
     def __init__(self, name, host, keepalive, port=0, user=None, password="", **tls):
-        self._sock, self._secure = None, _verifier(host, **tls)
+        self._sock, self._secure = None, _tls_starter(host, **tls)
         port = port or (8883 if self._secure else 1883)
         login = {"user": _wire(user), "password": _wire(password or "")}
         super().__init__(_wire(name), host, port=port, keepalive=keepalive, **login)
@@ -102,19 +109,25 @@ class _Client(MQTTClient):
         self._sock, self.pid = None, 0  # umqtt's count of packets would outgrow its 16 bits
 
 
-def _verifier(host, ssl=None, ssl_params=None):
-    """A function that starts TLS on a socket and checks the broker's certificate; or None."""
+def _tls_starter(host, ssl=None, ssl_params=None):
+    """A function that starts TLS on a socket, or None for no TLS."""
     if not ssl:
         return None
-    from ssl import CERT_REQUIRED, wrap_socket
+    import ssl as library
 
-    if getattr(ssl, "verify_mode", None) == CERT_REQUIRED:
-        return lambda plain: ssl.wrap_socket(plain, server_hostname=host)
     params = dict(ssl_params or {})
-    if ssl is not True or params.get("cert_reqs") != CERT_REQUIRED:
-        raise ValueError(_UNVERIFIED)
     params["server_hostname"] = params.get("server_hostname") or host
-    return lambda plain: wrap_socket(plain, **params)
+    has_context = hasattr(ssl, "wrap_socket")
+    mode = getattr(ssl, "verify_mode", None) if has_context else params.get("cert_reqs")
+
+    def start(plain):
+        if mode is None or mode != library.CERT_REQUIRED:
+            print(_UNVERIFIED)
+        if has_context:
+            return ssl.wrap_socket(plain, server_hostname=host)
+        return library.wrap_socket(plain, **params)
+
+    return start
 
 
 class _Socket:

@@ -1,5 +1,7 @@
 """`onebit node`."""
 
+import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -16,6 +18,12 @@ def _source(help: str, metavar: str) -> typer.models.OptionInfo:
         help=help, metavar=metavar, rich_help_panel="The sensor (give one)"
     )
     return option
+
+
+def _unescaped(name: str) -> str:
+    """Undo `systemd-escape`, but leave `-` alone: systemd would read it as `/`."""
+    escape = re.compile(rb"\\x([0-9a-fA-F]{2})")
+    return os.fsdecode(escape.sub(lambda found: bytes([int(found[1], 16)]), os.fsencode(name)))
 
 
 def node(
@@ -42,6 +50,9 @@ def node(
     ] = None,
     host: Annotated[str | None, typer.Option(help="The broker, in place of mqtt.host.")] = None,
     port: Annotated[int | None, typer.Option(help="In place of mqtt.port.")] = None,
+    unescape_id: Annotated[
+        bool, typer.Option("--unescape-id", help="Read \\xNN in the id as systemd writes it.")
+    ] = False,
 ) -> None:
     """Join one real sensor: a file, a command or a Python function."""
     if sum(source is not None for source in (file, command, call, compare)) != 1:
@@ -63,7 +74,7 @@ def node(
     elif call is not None:
         read = load_callable(call)
     sensor = Node(
-        name,
+        _unescaped(name) if unescape_id else name,
         read,
         compare=None if compare is None else load_callable(compare),
         scale=scale,

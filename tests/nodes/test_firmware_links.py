@@ -3,7 +3,6 @@
 import contextlib
 import socket
 import ssl
-import subprocess
 
 import pytest
 import trustme
@@ -26,14 +25,14 @@ onebit_mqtt._TIMEOUT_SECONDS = 1
 STEERED = "onebit_mqtt.run('büro', lambda: 21.5, {})"
 BLOCKS = "onebit_blocks.run(lambda: 21.5, onebit_mqtt.sender('büro', {}), 0.05, 4)"
 CONNACK, SUBACK = b"\x20\2\0\0", b"\x90\3\0\1\0"
-CUE = b"\x30\x0a\0\1t77 21.9"
+REQUEST = b"\x30\x0a\0\1t77 21.9"
 
 
 @pytest.mark.parametrize(
     ("main", "said"),
     [
         (STEERED, CONNACK[:2]),
-        (STEERED, CONNACK + SUBACK + CUE[:-3]),
+        (STEERED, CONNACK + SUBACK + REQUEST[:-3]),
         (BLOCKS, CONNACK + b"\x40\2\0"),
     ],
     ids=["greeting", "threshold", "acknowledgement"],
@@ -51,16 +50,6 @@ def test_a_link_that_dies_inside_a_packet_is_given_up(bare_lab, main, said):
         assert b"MQTT" in heard
         assert b"/bit" not in heard
         server.accept()[0].close()  # it tries again
-
-
-@pytest.mark.parametrize("main", [STEERED, BLOCKS], ids=["steered", "blocks"])
-@pytest.mark.parametrize("given", ["True", "ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)"])
-def test_tls_that_verifies_nothing_is_refused(bare_lab, main, given):
-    options = f"'127.0.0.1', port={bare_lab.port}, ssl={given}"
-    code = f"import ssl, onebit_blocks, onebit_mqtt\n{main.format(options)}"
-    done = subprocess.run(micropython(code), capture_output=True, text=True, timeout=20)
-    assert done.returncode
-    assert "verify_mode = ssl.CERT_REQUIRED" in done.stdout + done.stderr
 
 
 def test_a_login_beyond_ascii_on_a_broker_that_is_verified(bare_lab):
@@ -91,10 +80,27 @@ def test_a_login_beyond_ascii_on_a_broker_that_is_verified(bare_lab):
     board(BLOCKS, host="localhost", tls=older).says("does not match")
     assert not tap.messages
 
-    board(STEERED), board(BLOCKS, tls=older)
-    until(lambda: len(tap.payloads("node/büro/block")) > 1 and tap.payloads("node/büro/status"))
+    for given in ("True", "ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)"):  # these verify nothing
+        for main, leaf in ((STEERED, "status"), (BLOCKS, "block")):
+            tap.messages.clear()
+            unverified = board(main, host="localhost", tls=f"ssl={given}")
+            until(lambda leaf=leaf: set(tap.payloads(f"node/büro/{leaf}")) - {b"offline"})
+            connects = 1 if main is STEERED else 2
+            until(lambda out=unverified, n=connects: out.output.count("is not verified") >= n)
+            assert "verify_mode = ssl.CERT_REQUIRED" in unverified.output
+            unverified.kill()
+    tap.messages.clear()
+
+    verified = board(STEERED), board(BLOCKS, tls=older)
+    until(
+        lambda: (
+            len(tap.payloads("node/büro/block")) > 1
+            and b"online" in tap.payloads("node/büro/status")
+        )
+    )
     word = run("credentials", "centre", "-c", settings, "--role", "centre").stdout.strip()
     until(lambda: admitted(lab, "centre", word, context))
     centre = lab.tap(prepare=login("centre", word, context))
     centre.publish("node/büro/threshold", "7 21.4")
     assert until(lambda: tap.payloads("node/büro/bit")) == [b"7 1"]
+    assert not any("not verified" in each.output for each in verified)

@@ -15,7 +15,7 @@ from packaging.requirements import Requirement
 from onebit_base.errors import OnebitError
 from onebit_base.missing import explaining_what_is_missing
 from tests.nodes.rigs.boards import HERE, ROOT, Asker, Board, sketch, write
-from tests.support.waiting import until
+from tests.support.waiting import program, until
 
 REQUIRED = (ROOT / "deploy/node-requirements.txt").read_text().splitlines()[1:]
 WINDOWS = [sys.executable, "-P", HERE / "windows.py"]
@@ -61,14 +61,28 @@ def test_the_small_install_runs_the_unit_a_block_node_and_a_bridge(lab, small):
     settings, blocks = lab.settings(), lab.settings(slot={"period": 0.05, "block": 4})
     unit = (ROOT / "deploy/systemd/onebit-node@.service").read_text()
     line = re.search(r"^ExecStart=\S+ (.*)", unit, re.M)[1].replace("$SENSOR", f"--file {file}")
-    line = line.replace("/etc/onebit/onebit.yaml", str(settings)).replace("%I", "cellar")
-    lab.spawn([*small, *shlex.split(line)])
+    line = line.replace("/etc/onebit/onebit.yaml", str(settings))
+    instances = {"hall-1": "hall-1", r"k\xc3\xbcche\x2d1": "küche-1"}
+    for instance in instances:
+        lab.spawn([*small, *(word.replace("%i", instance) for word in shlex.split(line))])
     lab.spawn([*small, "node", "-c", blocks, "--id", "attic", "--file", file])
     uno = Board(lab, "uno").plug(sketch())
     lab.spawn([*small, "bridge", "-c", settings, "--serial", uno.device])
-    assert asker.brackets("cellar", 21.5)
+    assert all(asker.brackets(name, 21.5) for name in instances.values())
     assert asker.ask("uno", 0) == 1
     until(lambda: tap.payloads("node/attic/block"))
+
+
+@pytest.mark.parametrize("instance", ["hall-1", r"hall\x2d1"])
+def test_systemd_hands_the_node_its_instance_as_written(tmp_path, instance):
+    unit = (ROOT / "deploy/systemd/onebit-node@.service").read_text()
+    (tmp_path / "onebit-node@.service").write_text(unit.replace("/opt/onebit/bin/onebit", "true"))
+    verify = [program("systemd-analyze"), "verify", tmp_path / f"onebit-node@{instance}.service"]
+    env = {"SYSTEMD_LOG_LEVEL": "debug"}  # it then shows the unit as it has understood it
+    shown = subprocess.run(verify, env=env, capture_output=True, text=True).stdout
+    words = shlex.split(re.search(r"Command Line: (true node .*)", shown)[1])
+    assert words[words.index("--id") + 1 :][:2] == [instance, "--unescape-id"]
+    assert f"EnvironmentFile: /etc/onebit/{instance}.node" in shown
 
 
 @pytest.mark.parametrize("command", ["fusion", "simulate", "bridge --gateway g --serial x"])
