@@ -31,6 +31,7 @@ A node's next block has `first + count` as its `first`. So a greater one shows a
 one a repeated or late block, and 0 with a COLD state a node that has started again.
 """
 
+import functools
 import struct
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -99,16 +100,34 @@ class Block(NamedTuple):
 
 
 class BlockEncoder:
-    """One node's side: compare a reading with `threshold`, `add` the bit, and `take` the block."""
+    """One node's side: compare a reading with `threshold`, `add` the bit, and `take` the block.
 
-    def __init__(self, state: RuleState = COLD, first: int = 0) -> None:
+    For a radio that limits its payload, give `max_bytes` and `take` whenever `is_full`. `dated`
+    then leaves room for a time.
+    """
+
+    def __init__(
+        self,
+        state: RuleState = COLD,
+        first: int = 0,
+        *,
+        max_bytes: int = MAX_BLOCK_BYTES,
+        dated: bool = False,
+    ) -> None:
         self.state = self._start = state
         self._first = first
         self._bits: list[bool | None] = []
+        self._max_bytes = max_bytes
+        self._dated = dated
+        self._capacity(dated)  # refuses a limit that is too small
 
     @property
     def threshold(self) -> float:
         return self.state.threshold
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._bits) >= self._capacity(self._dated)
 
     def add(self, bit: bool | None) -> None:
         """None is a skipped reading."""
@@ -117,11 +136,25 @@ class BlockEncoder:
         self._bits.append(bit)
 
     def take(self, time: float | None = None) -> bytes:
-        """The payload for the readings since the last one. `time` is that of the first of them."""
-        count = len(self._bits)
-        payload = format_block(Block(self._first, count, self._start, pack_bits(self._bits), time))
-        self._first, self._start, self._bits = self._first + count, self.state, []
-        return payload
+        """The payload for as many readings as fit. `time` is that of the first of them."""
+        count = self._capacity(time is not None)
+        bits, self._bits = self._bits[:count], self._bits[count:]
+        block = Block(self._first, len(bits), self._start, pack_bits(bits), time)
+        self._first += len(bits)
+        if self._bits:
+            taken = (bit for bit in bits if bit is not None)
+            self._start = functools.reduce(RuleState.after, taken, self._start)
+        else:
+            self._start = self.state
+        return format_block(block)
+
+    def _capacity(self, dated: bool) -> int:
+        """How many readings fit. A block ends before its first skip if that holds more of them."""
+        header = _HEADER.size + (_TIME_BYTES if dated else 0)
+        if (room := self._max_bytes - header) < 2:
+            raise ValueError(f"max_bytes: a block needs at least {header + 2}")
+        unmasked = min(8 * room, self._bits.index(None)) if None in self._bits else 8 * room
+        return min(max(unmasked, 8 * (room // 2)), MAX_READINGS)
 
 
 def pack_bits(bits: Sequence[bool | None]) -> bytes:

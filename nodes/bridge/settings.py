@@ -1,7 +1,7 @@
 """The `bridge` part of the settings."""
 
 from collections import Counter
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -39,16 +39,25 @@ class BridgeSettings(Section):
     gateway: Id | None = None
     wait: Annotated[float, Field(gt=0, le=86_400)] | None = None
     """Seconds that a gateway waits for its nodes' bits."""
+    lorawan: Literal["ttn", "chirpstack"] | None = None
+    mqtt: MqttSettings | None = None
+    """The LoRaWAN server's broker, if that is not the network's."""
     topic: Annotated[str, AfterValidator(check_filter)] | None = None
-    """Where sensors already publish their readings."""
+    """Where sensors already publish their readings; with `lorawan`, which uplinks to take."""
     field: _Text | None = None
     hold: Duration = 7200.0  # a Zigbee sensor in a steady room may report but once an hour
     reference: bool = False
 
     @model_validator(mode="after")
-    def _topic_stands_alone(self) -> Self:
-        if self.topic and (self.ports or self.exec or self.iotlab or self.gateway):
-            raise ValueError("`topic` needs a bridge of its own, with no serial line or `gateway`")
-        if not self.topic and (self.field or self.reference or "hold" in self.model_fields_set):
-            raise ValueError("`field`, `hold` and `reference` need `topic`")
+    def _one_kind_of_source(self) -> Self:
+        if (self.topic or self.lorawan) and (
+            self.ports or self.exec or self.iotlab or self.gateway
+        ):
+            key = "lorawan" if self.lorawan else "topic"
+            raise ValueError(f"`{key}` needs a bridge of its own, with no serial line or `gateway`")
+        if self.field or self.reference or "hold" in self.model_fields_set:
+            if self.lorawan:
+                raise ValueError("`field`, `hold` and `reference` are not for `lorawan`")
+            if not self.topic:
+                raise ValueError("`field`, `hold` and `reference` need `topic`")
         return self

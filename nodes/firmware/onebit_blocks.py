@@ -10,6 +10,7 @@ float cannot hold a date.
 
 import math
 import struct
+import sys
 import time
 
 _GROWTH = (-2, 1, 4, 4, 4, 4, 4, 8)  # the step's change, by the length of the run of equal bits
@@ -17,20 +18,28 @@ _TOP = 360  # the largest step
 _COLD = (0.0, 160, 0)  # the threshold, step and run that a node starts with
 _SAVED = "<qIHfHbfHb"  # next reading's time, first, count, the state now and at the block's start
 _FILE = "onebit.state"  # for boards whose RTC has no memory
+_HEADER_BYTES = 13
+_TIME_BYTES = 6
+_LONGEST_NAP_MS = 240_000  # two readings of the ticks must be under 9 minutes apart
 _CLOCK_IS_SET_US = 1_704_067_200_000_000  # 2024: boards start at 2021 or before
 
 
-def run(read, send, period, block, sleep=False, dated=False, compare=None):
+def run(read, send, period, block, sleep=False, dated=False, compare=None, max_bytes=None):
     """Take a reading every `period` seconds for ever, and `send(payload)` each `block` of them.
 
     `read()` gives a number; None or an exception is a skip. For a comparator, pass None and
     `compare(threshold)`. With `sleep`, the board is in deep sleep between readings, and main.py
     must call this again. With `dated`, blocks carry the board's time, which must be UTC.
+    A block that would pass `max_bytes` goes out shorter.
     """
     period = round(period * 1_000_000)
     if period < 1 or not 1 <= block <= 4096:
         raise ValueError("period must be above 0, and block from 1 to 4096")
-    node, timer, memory = Encoder(block), _Timer(), _Memory() if sleep else None
+    # A Pico's deep sleep is a light sleep and a reset. It may end early, and the reset would erase
+    # the clock that could tell. So a Pico sleeps lightly, which saves as much.
+    light = sleep and sys.platform == "rp2"
+    node, timer = Encoder(block, max_bytes, dated), _Timer(light)
+    memory = _Memory() if sleep and not light else None
     if memory and (due := node.restore(memory.load())) is not None:
         timer.left = due - _unix_us()
         if timer.left > period // 2:  # the clock did not last through the sleep
@@ -38,11 +47,11 @@ def run(read, send, period, block, sleep=False, dated=False, compare=None):
     while True:
         timer.wait()
         timer.left += period * node.skip(-timer.left // period)
-        if node.count < block:
+        if not node.is_full():
             node.add(_ask(read, compare, node.state[0]))
             timer.left += period
-        if node.count == block:
-            began = _unix_us() + timer.update() - block * period
+        while node.is_full():
+            began = _unix_us() + timer.update() - node.count * period
             try:
                 send(node.take(began if dated and began > _CLOCK_IS_SET_US else None))
             except Exception as error:
@@ -54,11 +63,15 @@ def run(read, send, period, block, sleep=False, dated=False, compare=None):
 class Encoder:
     """The rule's state, of which the first item is the threshold, and the block so far."""
 
-    def __init__(self, block):
-        self.block = block
+    def __init__(self, block, max_bytes=None, dated=False):
+        self.block, self._max_bytes, self._dated = block, max_bytes, dated
         self.state = self.start = _COLD
         self.first = self.count = 0
         self.mask, self.bits = bytearray((block + 7) // 8), bytearray((block + 7) // 8)
+        self._capacity(dated)  # refuses a limit that is too small
+
+    def is_full(self):
+        return self.count >= self._capacity(self._dated)
 
     def add(self, bit):
         """None is a skip."""
@@ -70,24 +83,34 @@ class Encoder:
 
     def skip(self, missed):
         """Skip as far as the block's end, and say how far. Empty blocks are counted, not sent."""
-        whole = 0 if self.count else missed - missed % self.block
+        whole = 0 if missed < self.block or any(self.mask) else missed - missed % self.block
         marked = min(missed - whole, self.block - self.count)
         self.first = (self.first + whole) & 0xFFFFFFFF
         self.count += marked
         return whole + marked
 
     def take(self, unix_us=None):
-        """The payload. `unix_us` is the time of its first reading."""
-        (threshold, step, run), count, size = self.start, self.count, (self.count + 7) // 8
-        masked = int.from_bytes(self.mask, "little") != (1 << count) - 1
+        """The payload for as many readings as fit. `unix_us` is the time of the first."""
+        held, mask, bits = self.count, self.mask, self.bits
+        count = min(held, self._capacity(unix_us is not None))
+        masked = self._first_skip() < count
         flags = (0x8000 if masked else 0) | (0 if unix_us is None else 0x4000)
+        threshold, step, run = self.start
         step |= (run + 8) << 9
         payload = struct.pack("<BHIfH", 1, count | flags, self.first, threshold, step)
         if unix_us is not None:
-            payload += ((unix_us * 65536 + 500_000) // 1_000_000).to_bytes(6, "little")
-        payload += bytes(self.mask[: size if masked else 0] + self.bits[:size])
+            payload += ((unix_us * 65536 + 500_000) // 1_000_000).to_bytes(_TIME_BYTES, "little")
+        payload += (_head(mask, count) if masked else b"") + _head(bits, count)
+
+        if count < held:  # go back to the state at the cut, since the rest is added again below
+            self.state = self.start
+            for index in range(count):
+                if _bit(mask, index):
+                    self.state = _steer(self.state, 1 if _bit(bits, index) else -1)
         self.start, self.first, self.count = self.state, (self.first + count) & 0xFFFFFFFF, 0
-        self.mask, self.bits = bytearray(len(self.mask)), bytearray(len(self.bits))
+        self.mask, self.bits = bytearray(len(mask)), bytearray(len(bits))
+        for index in range(count, held):
+            self.add(_bit(bits, index) if _bit(mask, index) else None)
         return payload
 
     def save(self, due):
@@ -104,8 +127,36 @@ class Encoder:
         self.mask, self.bits = bytearray(saved[-2 * size : -size]), bytearray(saved[-size:])
         return due
 
+    def _capacity(self, dated):
+        """How many readings fit. A block ends before its first skip if that holds more of them."""
+        if self._max_bytes is None:
+            return self.block
+        room = self._max_bytes - _HEADER_BYTES - (_TIME_BYTES if dated else 0)
+        if room < 2:
+            raise ValueError("max_bytes must be 15 or more, and 21 or more for dated blocks")
+        return min(max(min(8 * room, self._first_skip()), 8 * (room // 2)), self.block)
+
+    def _first_skip(self):
+        """Its index, or the size of a block if there is none."""
+        index = 0
+        while index < self.count and _bit(self.mask, index):
+            index += 8 if self.mask[index // 8] == 255 else 1
+        return index if index < self.count else self.block
+
     def _label(self):
         return b"onebit1" + struct.pack("<H", self.block)
+
+
+def _bit(packed, index):
+    return packed[index // 8] >> index % 8 & 1
+
+
+def _head(packed, count):
+    """The first `count` bits, padded with zeros to a whole byte."""
+    head = packed[: (count + 7) // 8]
+    if count % 8:
+        head[-1] &= (1 << count % 8) - 1
+    return bytes(head)
 
 
 def _steer(state, sign):
@@ -144,8 +195,13 @@ def _unix_us():
 class _Timer:
     """Counts down to the next reading on the ticks, which setting the clock does not move."""
 
-    def __init__(self):
+    def __init__(self, light_sleep):
         self.left, self._ticks = 0, time.ticks_us()
+        self._sleep_ms = time.sleep_ms
+        if light_sleep:
+            import machine
+
+            self._sleep_ms = machine.lightsleep
 
     def update(self):
         ticks = time.ticks_us()
@@ -156,7 +212,7 @@ class _Timer:
     def wait(self):
         while self.update() > 0:
             if self.left > 2000:
-                time.sleep_ms(min(self.left // 1000 - 1, 1000))  # the ticks wrap within minutes
+                self._sleep_ms(min(self.left // 1000 - 1, _LONGEST_NAP_MS))
             else:
                 time.sleep_us(self.left)
 

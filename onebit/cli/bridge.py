@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import threading
 from collections.abc import Iterator
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Annotated
@@ -43,6 +44,10 @@ def bridge(
     gateway: Annotated[
         str | None, typer.Option(metavar="ID", help="Act as this gateway: one frame a slot.")
     ] = None,
+    lorawan: Annotated[
+        str | None,
+        typer.Option(metavar="ttn|chirpstack", help="Blocks from this LoRaWAN server's uplinks."),
+    ] = None,
     topic: Annotated[
         str | None,
         typer.Option(metavar="FILTER", help="Sensors that publish readings: 'zigbee2mqtt/+'."),
@@ -61,7 +66,7 @@ def bridge(
         bool, typer.Option("--verbose", help="Show the nodes' own logs, and what is passed over.")
     ] = False,
 ) -> None:
-    """Join serial nodes, on local ports or a testbed; or sensors that already publish readings."""
+    """Join serial nodes, LoRaWAN nodes, or sensors that already publish readings."""
     stop = start_service(logging.DEBUG if verbose else logging.INFO)
     flags = {
         "ports": _ports(serial) if serial else None,
@@ -69,12 +74,18 @@ def bridge(
         "exec": command,
         "iotlab.root": iotlab,
         "gateway": gateway,
+        "lorawan": lorawan,
         "topic": topic,
         "field": field,
         "hold": hold,
         "reference": reference or None,
     }
     settings = load_settings(config, {f"bridge.{key}": value for key, value in flags.items()})
+    if settings.bridge.lorawan:
+        _run_lorawan(settings, settings.bridge.lorawan, stop)
+        return
+    if settings.bridge.mqtt:
+        raise InputError("bridge.mqtt: it names a LoRaWAN server's broker, so give --lorawan")
     if settings.bridge.topic:
         stand_in = _stand_in(settings, settings.bridge.topic)
         log.info("bridging the sensors on %r to %s", settings.bridge.topic, settings.topics.prefix)
@@ -82,7 +93,8 @@ def bridge(
         return
     if not (lines := _lines(settings)):
         raise InputError(
-            "nothing to bridge: give --serial, --exec or --iotlab, or --topic, or set `bridge`"
+            "nothing to bridge: give --serial, --exec, --iotlab, --lorawan or --topic, "
+            "or set `bridge`"
         )
     from nodes.bridge.bridge import Bridge
 
@@ -95,6 +107,24 @@ def bridge(
                 Bridge(relay, lines, forwarder).run(stop)
         else:
             Bridge(relay, lines).run(stop)
+
+
+def _run_lorawan(settings: Settings, kind: str, stop: threading.Event) -> None:
+    from broker.connection import Connection
+    from nodes.bridge.lorawan import LorawanBridge
+    from nodes.bridge.uplinks import SERVERS
+
+    if not (settings.slot.block and "period" in settings.slot.model_fields_set):
+        raise InputError("--lorawan: set `slot.period` and `slot.block` as in the nodes' firmware")
+    own, server = settings.bridge, SERVERS[kind]
+    topic = own.topic or server.topic
+    log.info("bridging the uplinks on %r to %s", topic, settings.topics.prefix)
+    with contextlib.ExitStack() as stack:
+        source = network = stack.enter_context(Connection(settings.mqtt))
+        if own.mqtt:
+            source = stack.enter_context(Connection(own.mqtt))
+        forwarder = stack.enter_context(_forwarding(network, settings))
+        LorawanBridge(server, topic, forwarder).run(source, stop)
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+import subprocess
 import threading
 import time
 
@@ -122,6 +123,54 @@ def test_micropython_awake_and_in_deep_sleep(lab):
     assert {topic.split("/")[-1] for topic, _ in tap.messages} == {"block"}
 
 
+def test_a_pico_reads_once_a_period_though_its_sleep_ends_early_and_has_a_limit():
+    """Its time is simulated. `machine` behaves as in MicroPython's rp2 port."""
+    code = """
+import onebit_blocks, time
+class Pico:
+    platform, now, naps = "rp2", 0, 0
+    def ticks_us(self):
+        return self.now % 2**30
+    def ticks_diff(self, end, start):
+        return (end - start + 2**29) % 2**30 - 2**29
+    def sleep_us(self, length):
+        self.now += length
+    def time_ns(self):
+        return 1000 * self.now
+    def lightsleep(self, length):
+        if length >= 2**32 // 1000:
+            raise ValueError("sleep too long")
+        self.naps += 1
+        self.now += 1000 * (min(length, 64) if self.naps % 3 else length)
+    gmtime, sleep_ms = staticmethod(time.gmtime), None
+board = onebit_blocks.sys = onebit_blocks.time = sys.modules["machine"] = Pico()
+onebit_blocks.run(lambda: print(board.now) or 21, lambda _: sys.exit(), 7200, 5, sleep=True)
+"""
+    times = subprocess.check_output(micropython(code), timeout=20).split()
+    assert list(map(int, times)) == [7_200_000_000 * slot for slot in range(5)]
+
+
+def test_micropython_sends_undated_blocks_until_ntp_answers(lab):
+    code = f"""
+import onebit_blocks, onebit_mqtt, time
+def radio_on(tries=[]):
+    tries.append(1)
+    if len(tries) < 3:
+        raise OSError(110)  # as ntptime.settime does
+    onebit_blocks._unix_us = true_time
+true_time, onebit_blocks._unix_us = onebit_blocks._unix_us, time.ticks_us
+send = onebit_mqtt.sender("esp", "127.0.0.1", port={lab.port}, before_connect=radio_on)
+onebit_blocks.run(lambda: 1, send, 0.01, 4, dated=True)
+"""
+    tap = lab.tap("#")
+    board = lab.spawn(micropython(code))
+    until(lambda: len(blocks(tap, "esp")) >= 4)
+    sent = blocks(tap, "esp")[:4]
+    assert [block.time is None for block in sent] == [True, True, True, False]
+    assert sent[0].first == 0
+    assert "could not send" not in board.output
+
+
 def test_micropython_keeps_its_slots_through_a_send_that_is_slow_and_fails(bare_lab):
     code = """
 import onebit_blocks, onebit_serial, time
@@ -138,6 +187,24 @@ onebit_blocks.run(lambda: 1, send, 0.01, 4, dated=True)
     assert all(b.first - a.first >= 12 for a, b in itertools.pairwise(sent))
     assert all(signs([block]).any() for block in sent)
     assert_dated(sent, 0.01)
+
+
+def test_micropython_keeps_to_its_limit_in_bytes_and_dates_the_shorter_blocks(bare_lab):
+    code = """
+import onebit_blocks, onebit_serial
+def read(count=[0]):
+    count[0] += 1
+    return 21 if count[0] % 25 else None
+onebit_blocks.run(read, onebit_serial.sender(), 0.004, 32, dated=True, max_bytes=23)
+"""
+    board = bare_lab.spawn(micropython(code))
+    until(lambda: board.output.count("K ") > 6)
+    lines = re.findall(r"K \w+\n", board.output)
+    payloads = [parse_line(text.encode()).payload for text in lines]
+    sent = list(map(parse_block, payloads))
+    assert max(map(len, payloads)) == 23
+    assert all(b.first >= a.first + a.readings for a, b in itertools.pairwise(sent))
+    assert_dated(sent, 0.004)
 
 
 def test_the_bridge_publishes_blocks_from_every_kind_of_line(lab):

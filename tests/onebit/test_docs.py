@@ -78,7 +78,9 @@ def test_the_settings_page_lists_exactly_the_keys_that_exist():
     keys = set(keys_of(Settings))
     sections = {key.rpartition(".")[0] for key in keys}
     flags = {key for key in keys - listed if key.startswith("simulation.recording.")}
-    shared = {key for key in keys if key.startswith(("dither.", "bridge.iotlab.mqtt."))}
+    shared = {
+        key for key in keys if key.startswith(("dither.", "bridge.iotlab.mqtt.", "bridge.mqtt."))
+    }
     assert listed <= keys
     assert keys - listed - sections - shared == flags
     for flag in flags:

@@ -8,6 +8,8 @@
  *         uint8_t payload[ONEBIT_BLOCK_BYTES];
  *         onebit_block_print(payload, onebit_block_take(&node, payload), put_char);
  *     }
+ *
+ * For a radio that limits its payload, set node.max_bytes, and change it when the limit changes.
  */
 #ifndef ONEBIT_BLOCK_H
 #define ONEBIT_BLOCK_H
@@ -22,7 +24,13 @@
 #define ONEBIT_MASK_BYTES ((ONEBIT_BLOCK + 7) / 8)
 #define ONEBIT_BLOCK_BYTES (19 + 2 * ONEBIT_MASK_BYTES)
 
-enum { ONEBIT_COLD_STEP_ = 160, ONEBIT_TOP_ = 360, ONEBIT_LONGEST_RUN_ = 8 };
+enum {
+    ONEBIT_COLD_STEP_ = 160,   /* a size of 1 */
+    ONEBIT_TOP_ = 360,         /* the largest step, which only a stuck sensor reaches */
+    ONEBIT_LONGEST_RUN_ = 8,   /* longer runs of equal bits count as this */
+    ONEBIT_HEADER_BYTES_ = 13, /* of every block */
+    ONEBIT_TIME_BYTES_ = 6     /* more for a dated one */
+};
 
 typedef struct {
     float threshold;
@@ -31,11 +39,13 @@ typedef struct {
 } onebit_state_t;
 
 typedef struct {
-    onebit_state_t state; /* state.threshold is for the next reading; the rest is private */
-    onebit_state_t start;
+    onebit_state_t state; /* state.threshold is for the next reading */
+    uint16_t max_bytes;   /* of a payload, or 0 for no limit */
+    uint16_t count;       /* the readings held; only read it */
+    onebit_state_t start; /* this and the rest are private */
     uint32_t first, seconds;
-    uint16_t count, ticks;
-    uint8_t dated, skipped;
+    uint16_t ticks;
+    uint8_t dated;
     uint8_t mask[ONEBIT_MASK_BYTES], bits[ONEBIT_MASK_BYTES];
 } onebit_block_t;
 
@@ -66,19 +76,46 @@ static inline void onebit_steer_(onebit_state_t *state, int bit) {
     state->run = (int8_t)(bit ? run : -run);
 }
 
+static inline int onebit_get_(const uint8_t *bits, int at) {
+    return bits[at / 8] >> at % 8 & 1;
+}
+
+static inline void onebit_set_(uint8_t *bits, int at, int value) {
+    uint8_t bit = (uint8_t)(1u << at % 8);
+    bits[at / 8] = (uint8_t)(value ? bits[at / 8] | bit : bits[at / 8] & ~bit);
+}
+
+/* The index of the first skip, or ONEBIT_BLOCK if there is none. */
+static inline int onebit_first_skip_(const onebit_block_t *node) {
+    int at = 0, count = (int)node->count;
+    while (at + 8 <= count && node->mask[at / 8] == 0xFF) at += 8;
+    while (at < count && onebit_get_(node->mask, at)) at++;
+    return at < count ? at : ONEBIT_BLOCK;
+}
+
+/* How many readings fit. A block ends before its first skip if that holds more of them. */
+static inline int onebit_capacity_(const onebit_block_t *node) {
+    int room, unmasked, masked;
+    if (!node->max_bytes || node->max_bytes >= ONEBIT_BLOCK_BYTES) return ONEBIT_BLOCK;
+    room = (int)node->max_bytes - ONEBIT_HEADER_BYTES_ - (node->dated ? ONEBIT_TIME_BYTES_ : 0);
+    if (room < 2) return 0;
+    unmasked = onebit_first_skip_(node);
+    if (unmasked > 8 * room) unmasked = 8 * room;
+    masked = 8 * (room / 2);
+    if (masked > ONEBIT_BLOCK) masked = ONEBIT_BLOCK;
+    return unmasked > masked ? unmasked : masked;
+}
+
 /* Take 1 or 0 from a comparator that was set to node->state.threshold, or ONEBIT_SKIP.
- * Gives 1 when the block is full. It then takes no more until onebit_block_take. */
+ * Gives 1 when it is time for onebit_block_take. It holds no more than ONEBIT_BLOCK readings. */
 static inline int onebit_block_add_bit(onebit_block_t *node, int at_or_above) {
-    uint8_t bit = (uint8_t)(1u << node->count % 8);
     if (node->count == ONEBIT_BLOCK) return 1;
-    if (at_or_above == ONEBIT_SKIP) {
-        node->skipped = 1;
-    } else {
-        node->mask[node->count / 8] |= bit;
-        if (at_or_above) node->bits[node->count / 8] |= bit;
+    if (at_or_above != ONEBIT_SKIP) {
+        onebit_set_(node->mask, (int)node->count, 1);
+        onebit_set_(node->bits, (int)node->count, at_or_above);
         onebit_steer_(&node->state, at_or_above);
     }
-    return ++node->count == ONEBIT_BLOCK;
+    return (int)++node->count >= onebit_capacity_(node);
 }
 
 /* The same from a reading. NAN, for a read that failed, is a skip. */
@@ -99,32 +136,58 @@ static inline uint8_t *onebit_put_(uint8_t *out, uint32_t number, int bytes) {
     return out;
 }
 
-static inline uint8_t *onebit_move_(uint8_t *out, uint8_t *mask, int bytes, int wanted) {
-    for (; bytes--; *mask++ = 0)
-        if (wanted) *out++ = *mask;
+/* Write the first `count` bits, padded with zeros to a whole byte. */
+static inline uint8_t *onebit_copy_(uint8_t *out, const uint8_t *bits, int count) {
+    for (; count >= 8; count -= 8) *out++ = *bits++;
+    if (count) *out++ = (uint8_t)(*bits & ((1u << count) - 1));
     return out;
 }
 
-/* Write the block, full or not, and begin the next. Gives its size: 0 if it has no readings. */
+/* Forget the first `count` readings. Any after them begin the next block. */
+static inline void onebit_drop_(onebit_block_t *node, int count) {
+    int at, held = (int)node->count;
+    if (count == held) {
+        node->start = node->state;
+        for (at = 0; at < ONEBIT_MASK_BYTES; at++) node->mask[at] = node->bits[at] = 0;
+    } else {
+        for (at = 0; at < held; at++) {
+            int from = at + count;
+            if (at < count && onebit_get_(node->mask, at))
+                onebit_steer_(&node->start, onebit_get_(node->bits, at));
+            onebit_set_(node->mask, at, from < held && onebit_get_(node->mask, from));
+            onebit_set_(node->bits, at, from < held && onebit_get_(node->bits, from));
+        }
+    }
+    node->first += (uint32_t)count;
+    node->count = (uint16_t)(held - count);
+    node->dated = 0;
+}
+
+/* Write as many readings as fit, and begin the next block. Gives the payload's size: 0 if there
+ * are no readings, or if max_bytes leaves room for none, and then they are lost. */
 static inline int onebit_block_take(onebit_block_t *node, uint8_t payload[ONEBIT_BLOCK_BYTES]) {
     const onebit_state_t *start = &node->start;
-    unsigned flags = (node->dated ? 0x4000u : 0) | (node->skipped ? 0x8000u : 0);
-    int bytes = (node->count + 7) / 8, step = start->step + ONEBIT_COLD_STEP_;
+    int count = onebit_capacity_(node), step = start->step + ONEBIT_COLD_STEP_, masked;
+    unsigned flags = node->dated ? 0x4000u : 0;
     uint8_t *out = payload;
     onebit_float_t_ threshold;
-    if (!node->count) return 0;
+    if (count > (int)node->count) count = (int)node->count;
+    if (!count) {
+        if (node->count) onebit_drop_(node, (int)node->count);
+        return 0;
+    }
+    masked = onebit_first_skip_(node) < count;
+    if (masked) flags |= 0x8000u;
     threshold.number = start->threshold;
     *out++ = 1;
-    out = onebit_put_(out, node->count | flags, 2);
+    out = onebit_put_(out, (unsigned)count | flags, 2);
     out = onebit_put_(out, node->first, 4);
     out = onebit_put_(out, threshold.bits, 4);
     out = onebit_put_(out, (uint32_t)(step | (start->run + 8) << 9), 2);
     if (node->dated) out = onebit_put_(onebit_put_(out, node->ticks, 2), node->seconds, 4);
-    out = onebit_move_(out, node->mask, bytes, node->skipped);
-    out = onebit_move_(out, node->bits, bytes, 1);
-    node->start = node->state;
-    node->first += node->count;
-    node->count = node->dated = node->skipped = 0;
+    if (masked) out = onebit_copy_(out, node->mask, count);
+    out = onebit_copy_(out, node->bits, count);
+    onebit_drop_(node, count);
     return (int)(out - payload);
 }
 
