@@ -142,7 +142,7 @@ class Connection:
     def unsubscribe(self, filters: Iterable[str]) -> None:
         with self._lock:
             for name in filters:
-                del self._subscriptions[name]
+                self._subscriptions.pop(name, None)
                 if self.connected:
                     self._client.unsubscribe(name)
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 from broker.topics import Topics
 
+ANNOUNCEMENTS = "homeassistant/#"
+"""All that Home Assistant listens to for discovery."""
 BIRTH = "homeassistant/status"
 """Home Assistant says `online` here when it has started."""
 EXPIRY_SECONDS = 35
@@ -36,10 +38,11 @@ class Discovery:
         # Not for the uncertainty: Home Assistant would add 32 to it on the way to °F.
         kind = {"device_class": "temperature"} if unit in ("°C", "°F") else {}
         diagnostic = {"entity_category": "diagnostic"}
+        precision = "suggested_display_precision"  # in decimals; a user can change it there
         entities = {
-            "estimate": {"name": "Estimate", **measured, **kind},
-            "uncertainty": {"name": "Uncertainty", **measured, **diagnostic},
-            "faulty_nodes": {"name": "Faulty nodes", **diagnostic},
+            "estimate": {"name": "Estimate", **measured, **kind, precision: 2},
+            "uncertainty": {"name": "Uncertainty", **measured, **diagnostic, precision: 3},
+            "faulty_nodes": {"name": "Faulty nodes", **diagnostic, precision: 0},
         }
         shared = {
             "device": {"identifiers": [self.device], "name": f"onebit {network}"},

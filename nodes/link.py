@@ -91,8 +91,10 @@ class Link(ABC):
                 self._quiet_since, self._quiet_limit = time.monotonic(), _QUIET_SECONDS
                 self._checked_at = self._quiet_since
                 self._announce(online=True)
-            elif isinstance(event, Message) and not event.retained:
-                messages.append(event)
+            elif isinstance(event, Message):
+                self._hear(event)
+                if not event.retained:
+                    messages.append(event)
         requests = self._requests(messages)
         now = time.monotonic()
         quiet = now - self._quiet_since
@@ -120,6 +122,9 @@ class Link(ABC):
     @abstractmethod
     def _listeners(self) -> dict[str, str]:
         """The id behind each topic on which thresholds should come."""
+
+    def _hear(self, message: Message) -> None:  # noqa: B027
+        """Sees every message, for a link whose connection carries other topics too."""
 
     def _check_asked(self, now: float) -> None:
         if self.connection.connected:
@@ -167,6 +172,13 @@ class NodeLink(Link):
         self.announce((node for node in ids if node not in before), online=True)
         self._asked.update(map(self.topics.threshold, after - before))  # not yet overdue
         self.ids = list(ids)
+
+    def retire(self, ids: Iterable[str]) -> None:
+        """Leave nothing on the broker, or in the centre, of those that are no longer members."""
+        for node in ids:
+            if (topic := self.topics.threshold(node)) not in self._indices:
+                self.connection.unsubscribe([topic])
+                self.connection.publish(self.topics.node_status(node), b"", retain=True)
 
     def announce(self, ids: Iterable[str], online: bool) -> None:
         status = payloads.ONLINE if online else payloads.OFFLINE

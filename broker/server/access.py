@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from broker.discovery import BIRTH, Discovery
+from broker.discovery import ANNOUNCEMENTS, BIRTH, Discovery
 from broker.topics import Topics
 from onebit_base.errors import InputError
 
@@ -35,6 +35,21 @@ def fleet_rights(topics: Topics, ids: Iterable[str], *, gateways: bool) -> list[
     if gateways:  # blocks pass through no gateway, and a gateway may speak for any id in any case
         written.append(topics.block(ANY_ID))
     return [*_rights([], written), *speak(topics, ids)]
+
+
+def bridge_rights(topics: Topics, ids: Iterable[str], filters: Iterable[str]) -> list[str]:
+    """A bridge reads the sensors' own topics. `grants` knows them by their place in the middle."""
+    truth = _rights([], [topics.reference, topics.references])
+    return [*truth, *_rights(list(filters), []), *node_rights(topics, ids)]
+
+
+def homeassistant_rights(topics: Topics) -> list[str]:
+    return _rights([topics.status, Discovery(topics).state("+"), ANNOUNCEMENTS], [BIRTH])
+
+
+def device_rights(filters: Iterable[str]) -> list[str]:
+    """For topics outside any network, such as zigbee2mqtt's."""
+    return [f"topic readwrite {name}" for name in filters]
 
 
 def centre_rights(topics: Topics, reference: str) -> list[str]:

@@ -46,7 +46,8 @@ def add_account(
         old = next((line for line in logins if line.startswith(f"{name}:")), None)
         had = _rights_by_user(acl).get(name, [])
         new_acl = [*_without_rights(acl, name), "", f"user {name}", *merged(had, rights)]
-        if old and not (replace or password_file or set(networks(had)) & set(networks(rights))):
+        rejoins = (set(networks(had)) & set(networks(rights))) - {None}
+        if old and not (replace or password_file or rejoins):
             _replace({folder / ACL: new_acl})
             return None
         if old and not (replace or _is_password(password, old)):

@@ -4,7 +4,7 @@ The topics alone say which network a line serves, so mosquitto's own format need
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 _LINE = re.compile(
@@ -12,7 +12,8 @@ _LINE = re.compile(
     r"(?P<kind>node|gateway)/(?P<id>[^/]+)/(?:bits?|thresholds?|status|block|members)"
     r"|(?P<leaf>estimates?|references?|status|claim|homeassistant/\+|#))"
 )
-_DISCOVERY = re.compile(r"topic \w+ homeassistant/(status|sensor/[^/]+/\+/config)")
+_BEFORE_OTHERS_TOPICS = ("gateway/+/members", "homeassistant/+")
+_DISCOVERY = re.compile(r"topic (?:read|write) homeassistant/(status|sensor/[^/]+/\+/config)")
 
 
 class Grant(NamedTuple):
@@ -29,13 +30,29 @@ def networks(rights: Sequence[str]) -> list[str | None]:
     # topics follow a line of their network too.
     for index in range(1, len(rights)):
         before, line = rights[index - 1], rights[index]
-        if before == f"topic read {found[index - 1]}/gateway/+/members" or _DISCOVERY.fullmatch(
-            line
-        ):
+        anchors = (f"topic read {found[index - 1]}/{leaf}" for leaf in _BEFORE_OTHERS_TOPICS)
+        if before in anchors or _DISCOVERY.fullmatch(line):
             found[index] = found[index - 1]
         elif line == f"topic write {found[index]}/references":
             found[index - 1] = found[index]
+    for start, end in _bridged(rights):
+        found[start:end] = [found[end]] * (end - start)
     return found
+
+
+def _bridged(rights: Sequence[str]) -> Iterator[tuple[int, int]]:
+    """Where a bridge's rights to the sensors' topics lie: between its references and its nodes."""
+    for start, before in enumerate(rights, 1):
+        if not (match := re.fullmatch(r"topic write (.+)/references", before)):
+            continue
+        nodes = re.compile(rf"topic read {re.escape(match[1])}/node/[^/]+/threshold")
+        for end in range(start, len(rights)):
+            if nodes.fullmatch(rights[end]):
+                if end > start:
+                    yield start, end
+                break
+            if not rights[end].startswith("topic read "):
+                break
 
 
 def merged(old: Sequence[str], new: Sequence[str]) -> list[str]:
@@ -61,8 +78,12 @@ def _grant(prefix: str, rights: Sequence[str]) -> Grant:
     leaves, kinds = ({match[group] for match in matches} for group in ("leaf", "kind"))
     if "claim" in leaves:
         return Grant(prefix, "centre", [])
+    if "homeassistant/+" in leaves:
+        return Grant(prefix, "homeassistant", [])
     kind = next((name for name in ("gateway", "node") if name in kinds), None)
     if kind is None:
         return Grant(prefix, "viewer" if "#" in leaves else "reference", [])
     ids = dict.fromkeys(match["id"] for match in matches if match["kind"] == kind)
+    if any(_bridged(rights)):
+        return Grant(prefix, "bridge", list(ids))
     return Grant(prefix, "fleet" if "reference" in leaves else kind, list(ids))

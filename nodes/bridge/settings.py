@@ -45,6 +45,7 @@ class BridgeSettings(Section):
     topic: Annotated[str, AfterValidator(check_filter)] | None = None
     """Where sensors already publish their readings; with `lorawan`, which uplinks to take."""
     field: _Text | None = None
+    id_field: _Text | None = None
     hold: Duration = 7200.0  # a Zigbee sensor in a steady room may report but once an hour
     reference: bool = False
 
@@ -55,6 +56,10 @@ class BridgeSettings(Section):
         ):
             key = "lorawan" if self.lorawan else "topic"
             raise ValueError(f"`{key}` needs a bridge of its own, with no serial line or `gateway`")
+        if self.id_field and not self.field:
+            raise ValueError("`id_field` needs `field`")
+        if (self.id_field or "").count("*") > (self.field or "").count("*"):
+            raise ValueError("a * in `id_field` stands for what a * in `field` has matched")
         if self.field or self.reference or "hold" in self.model_fields_set:
             if self.lorawan:
                 raise ValueError("`field`, `hold` and `reference` are not for `lorawan`")

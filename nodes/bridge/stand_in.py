@@ -1,7 +1,6 @@
 """Plays a one-bit node for each sensor that publishes readings, steered or in blocks.
 
-A retained message is never a reading, since its age is unknown. The reference is the mean of the
-very readings that a slot's bits come from.
+The reference is the mean of the very readings that a slot's bits come from.
 """
 
 import logging
@@ -10,7 +9,7 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from array import array
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from statistics import fmean
 
 from broker import payloads
@@ -21,7 +20,7 @@ from broker.topics import Topics
 from nodes.bridge.bridge import log_changes
 from nodes.bridge.readings import LatestReadings
 from nodes.clock import BlockClock
-from nodes.link import NodeLink, Request
+from nodes.link import NodeLink
 from nodes.outbox import Outbox
 
 log = logging.getLogger(__name__)
@@ -49,8 +48,9 @@ class StandIn(ABC):
     def run(self, mqtt: MqttSettings, stop: threading.Event) -> None: ...
 
     def _hear(self, message: Message) -> None:
-        if not (message.retained or message.topic.startswith(f"{self._topics.prefix}/")):
-            self._readings.take(message.topic, message.payload, time.monotonic())
+        topic, payload, retained = message
+        if not topic.startswith(f"{self._topics.prefix}/"):
+            self._readings.take(topic, payload, time.monotonic(), time.time(), retained=retained)
 
     def _note_members(self, now: float) -> None:
         if now < self._members_due:
@@ -79,12 +79,10 @@ class _SharedLink(NodeLink):
 
     def __init__(self, mqtt: MqttSettings, topics: Topics, hear: Callable[[Message], None]) -> None:
         super().__init__(mqtt, topics, [])
-        self._hear = hear
+        self._listener = hear
 
-    def _requests(self, messages: Sequence[Message]) -> list[Request]:
-        for message in messages:
-            self._hear(message)
-        return super()._requests(messages)
+    def _hear(self, message: Message) -> None:
+        self._listener(message)
 
 
 class SteeredStandIn(StandIn):
@@ -92,7 +90,7 @@ class SteeredStandIn(StandIn):
         slot, values = None, dict[str, float]()
         with _SharedLink(mqtt, self._topics, self._hear) as link:
             link.period = self._period
-            link.connection.subscribe([self._readings.filter])
+            link.connection.subscribe(self._readings.filters)
             while not stop.is_set():
                 for request in link.poll(_MEMBERS_SECONDS):
                     if request.slot != slot:  # a slot's thresholds may come as several requests
@@ -107,6 +105,7 @@ class SteeredStandIn(StandIn):
                 self._note_members(time.monotonic())
                 if self._present != link.ids:
                     link.set_members(self._present)
+                link.retire(self._readings.pop_forgotten())
 
 
 def _sign(reading: float, threshold: float) -> int:
@@ -126,7 +125,7 @@ class BlockStandIn(StandIn):
 
     def run(self, mqtt: MqttSettings, stop: threading.Event) -> None:
         with (
-            Connection(mqtt, [self._readings.filter]) as connection,
+            Connection(mqtt, self._readings.filters) as connection,
             Outbox(connection, mqtt.qos) as outbox,
         ):
             while not stop.is_set():
@@ -163,3 +162,5 @@ class BlockStandIn(StandIn):
                 encoder.add(row[name] >= encoder.threshold if name in row else None)
             self._states[name] = encoder.state
             self._unsent.append((self._topics.block(name), encoder.take(began)))
+        for name in self._readings.pop_forgotten():
+            self._states.pop(name, None)

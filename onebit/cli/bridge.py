@@ -53,7 +53,10 @@ def bridge(
         typer.Option(metavar="FILTER", help="Sensors that publish readings: 'zigbee2mqtt/+'."),
     ] = None,
     field: Annotated[
-        str | None, typer.Option(metavar="PATH", help="The reading in their JSON, with dots.")
+        str | None, typer.Option(metavar="PATH", help="The reading in their JSON: '*.Temperature'.")
+    ] = None,
+    id_field: Annotated[
+        str | None, typer.Option(metavar="PATH", help="The value that names the sensor.")
     ] = None,
     hold: Annotated[
         str | None,
@@ -77,6 +80,7 @@ def bridge(
         "lorawan": lorawan,
         "topic": topic,
         "field": field,
+        "id_field": id_field,
         "hold": hold,
         "reference": reference or None,
     }
@@ -144,7 +148,7 @@ def _stand_in(settings: Settings, topic: str) -> "StandIn":
     own, slot = settings.bridge, settings.slot
     if own.reference and settings.reference.topic:
         raise InputError("--reference: the centre would not hear it; unset `reference.topic`")
-    readings = LatestReadings(topic, own.field, own.hold)
+    readings = LatestReadings(topic, own.field, own.hold, own.id_field)
     if not slot.block:
         return SteeredStandIn(readings, settings.topics, own.reference, slot.period)
     if slot.period < SHORTEST_PERIOD:

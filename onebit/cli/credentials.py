@@ -11,6 +11,9 @@ from broker.server import access
 from broker.server.accounts import add_account, list_accounts, remove_account
 from broker.server.grants import Grant, grants
 from broker.topics import check_id
+from nodes.bridge.availability import status_filters
+from nodes.bridge.readings import check_filter
+from nodes.bridge.uplinks import SERVERS
 from onebit.cli.common import Config
 from onebit.settings import Settings, load_settings
 from onebit_base.errors import InputError, blaming
@@ -23,6 +26,9 @@ class Role(StrEnum):
     FLEET = auto()
     REFERENCE = auto()
     VIEWER = auto()
+    BRIDGE = auto()
+    HOMEASSISTANT = auto()
+    DEVICE = auto()
 
 
 def credentials(
@@ -37,6 +43,14 @@ def credentials(
             "--id",
             metavar="ID",
             help="A node or gateway that it speaks for. Repeat it for a bridge; + means any.",
+        ),
+    ] = None,
+    filters: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--topic",
+            metavar="FILTER",
+            help="Others' topics: a bridge may read them, and a device or Home Assistant write.",
         ),
     ] = None,
     password_file: Annotated[
@@ -59,15 +73,17 @@ def credentials(
             "For `onebit stack`, use the command that it printed"
         )
     if show:
-        if ids or password_file or replace or remove:
-            raise InputError("--list takes no --id, --password-file, --replace or --remove")
+        if ids or filters or password_file or replace or remove:
+            raise InputError(
+                "--list takes no --id, --topic, --password-file, --replace or --remove"
+            )
         _list(folder, name)
         return
     if name is None:
         raise InputError("NAME: give the account's name, or --list")
     if remove:
-        if ids or password_file or replace:
-            raise InputError("--remove takes no --id, --password-file or --replace")
+        if ids or filters or password_file or replace:
+            raise InputError("--remove takes no --id, --topic, --password-file or --replace")
         remove_account(folder, name)
         print(f"Removed {name!r}.", file=sys.stderr)
         return
@@ -75,10 +91,14 @@ def credentials(
         ids = [
             each if each == access.ANY_ID else check_id(each) for each in dict.fromkeys(ids or [])
         ]
-    rights = _rights(settings, role, name, ids)
+    with blaming("--topic"):
+        filters = [_check_filter(each) for each in dict.fromkeys(filters or [])]
+    rights = _rights(settings, role, name, ids, filters)
     password = add_account(folder, name, rights, password_file, replace=replace)
     where = f"is in {password_file}" if password_file else "is shown only this once"
     added = f"{name!r} is a {role} of {settings.topics.prefix}"
+    if role is Role.DEVICE:
+        added = f"{name!r} may use {', '.join(filters)}"
     others = [
         f"a {grant.role} of {grant.prefix}"
         for grant in grants(list_accounts(folder)[name])
@@ -103,7 +123,17 @@ def _list(folder: Path, only: str | None) -> None:
             print(line.encode(errors="backslashreplace").decode())
 
 
-def _rights(settings: Settings, role: Role, name: str, ids: list[str]) -> list[str]:
+def _check_filter(text: str) -> str:
+    if text != text.strip(" "):
+        raise ValueError("an ACL cannot hold outer spaces")
+    return check_filter(text)
+
+
+def _rights(
+    settings: Settings, role: Role, name: str, ids: list[str], filters: list[str]
+) -> list[str]:
+    if filters and role not in (Role.BRIDGE, Role.HOMEASSISTANT, Role.DEVICE):
+        raise InputError("--topic: it is for the roles bridge, homeassistant and device")
     topics = settings.topics
     reference = settings.reference.topic or topics.reference
     match role:
@@ -114,6 +144,8 @@ def _rights(settings: Settings, role: Role, name: str, ids: list[str]) -> list[s
         case Role.FLEET:
             gateways = bool(settings.simulation.gateways)
             return access.fleet_rights(topics, ids or _simulated(settings), gateways=gateways)
+        case Role.BRIDGE:
+            return access.bridge_rights(topics, ids or [access.ANY_ID], _sources(settings, filters))
         case _ if ids:
             raise InputError(f"--id: a {role} speaks for no ids")
         case Role.CENTRE:
@@ -122,6 +154,25 @@ def _rights(settings: Settings, role: Role, name: str, ids: list[str]) -> list[s
             return access.reference_rights(topics, reference)
         case Role.VIEWER:
             return access.viewer_rights(topics)
+        case Role.HOMEASSISTANT:
+            return [*access.homeassistant_rights(topics), *access.device_rights(filters)]
+        case Role.DEVICE:
+            if not filters:
+                raise InputError("--topic: give the device's topics, such as 'zigbee2mqtt/#'")
+            return access.device_rights(filters)
+
+
+def _sources(settings: Settings, filters: list[str]) -> list[str]:
+    """What a bridge reads on this broker: uplinks, or readings and their sensors' status."""
+    own = settings.bridge
+    if own.lorawan and not filters:
+        return [] if own.mqtt else [own.topic or SERVERS[own.lorawan].topic]
+    if not (filters := filters or ([own.topic] if own.topic else [])):
+        raise InputError(
+            "--topic: give the sensors' topics, or set `bridge.topic` or `bridge.lorawan`. "
+            "For serial nodes, use --role node with an --id for each"
+        )
+    return list(dict.fromkeys(name for each in filters for name in (each, *status_filters(each))))
 
 
 def _simulated(settings: Settings) -> list[str]:

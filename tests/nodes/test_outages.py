@@ -79,7 +79,7 @@ def test_no_block_is_lost_to_a_link_that_goes_mute_and_then_breaks(lab):
     node = onebit.Node("pi", lambda: 21, config=lab.settings(slot=slot), port=link.port)
     beside(lab, node.run)
     readings = LatestReadings("s/+", None, 60)
-    readings.take("s/hall", b"21", time.monotonic())
+    readings.take("s/hall", b"21", time.monotonic(), time.time())
     bridge = BlockStandIn(readings, Topics(lab.prefix), False, 0.02, 4)
     beside(lab, lambda stop: bridge.run(MqttSettings(port=link.port), stop))
     until(lambda: firsts(tap, "pi") and firsts(tap, "hall"))

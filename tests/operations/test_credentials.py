@@ -73,6 +73,26 @@ def test_a_reference_topic_goes_with_its_own_network(folder, monkeypatch, role):
     assert listed() == [["a", "onebit/two", role], ["a", "onebit/one", role]]
 
 
+def test_a_bridges_topics_go_with_its_own_network(folder, monkeypatch):
+    for network, topic in (("one", "old/#"), ("two", "+/t"), ("one", "new/#")):
+        monkeypatch.setenv("ONEBIT_NETWORK", network)
+        monkeypatch.setenv("ONEBIT_BRIDGE__TOPIC", topic)
+        run("credentials", "a", "--role", "bridge", "--replace")
+        run("credentials", "b", "--role", "homeassistant", "--replace", "--topic", "z/#")
+    assert listed() == [
+        *(["a", f"onebit/{network}", "bridge", "+"] for network in ("two", "one")),
+        *(["b", f"onebit/{network}", "homeassistant"] for network in ("two", "one")),
+        ["b", "", "topic readwrite z/#"],
+    ]
+    rights = contents(folder)["acl"].splitlines()
+    assert {"topic read new/#", "topic read +/t", "topic read +/status"} < set(rights)
+    assert "topic read old/#" not in rights
+    monkeypatch.delenv("ONEBIT_BRIDGE__TOPIC")
+    monkeypatch.setenv("ONEBIT_BRIDGE__LORAWAN", "chirpstack")
+    run("credentials", "c", "--role", "bridge")
+    assert "topic read application/+/device/+/event/up" in contents(folder)["acl"]
+
+
 def test_a_released_folder_opens_whole(folder, tmp_path, monkeypatch):
     shutil.copytree(Path(__file__).parents[1] / "released/accounts-1", folder)
     before = contents(folder)["acl"].splitlines()
@@ -114,6 +134,10 @@ def test_a_fleet_gets_the_ids_of_its_settings(folder, monkeypatch):
         (["b", "--list"], "there is no account 'b'"),
         (["a", "--list", "--remove"], "--list takes no"),
         (["b", "--id", "#"], "--id:"),
+        (["b", "--topic", "t"], "--topic: it is for the roles"),
+        (["b", "--role", "bridge"], "--topic: give the sensors' topics"),
+        (["b", "--role", "device"], "--topic: give the device's topics"),
+        (["b", "--role", "device", "--topic", "t\nuser a"], "--topic:"),
         (["b", "--role", "viewer", "--id", "x"], "--id: a viewer speaks for no ids"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -31,7 +32,7 @@ class Home:
     def __init__(self, lab, **options):
         self.tap = lab.tap(**options)
         self.tap.client.subscribe("#")
-        self.rooms, self._due = dict(ROOMS), 0
+        self.rooms, self.others, self._due = dict(ROOMS), [], 0
         self.say("zigbee2mqtt/long gone", {"temperature": 99, "humidity": 99}, retain=True)
 
     def say(self, topic, fields, retain=False):
@@ -44,6 +45,8 @@ class Home:
                 self.say("zigbee2mqtt/lamp", {"state": "ON"})
                 for name, fields in self.rooms.items():
                     self.say(f"zigbee2mqtt/{name}", fields)
+                for topic, fields in self.others:
+                    self.say(topic, fields)
             return condition()
 
         return until(reporting, timeout=60)
@@ -98,7 +101,7 @@ def test_the_examples_show_temperature_and_humidity_side_by_side(lab):
     home.until(lambda: home.announced("humidity") and home.heard("onebit/temperature/reference"))
 
 
-def test_the_documented_accounts_suffice_and_a_silent_sensor_leaves(bare_lab):
+def test_each_kind_of_sensor_counts_until_it_dies_under_the_documented_accounts(bare_lab):
     program("mosquitto")
     lab, broker = bare_lab, {"credentials": "accounts"}
     page = (ROOT / "docs/existing-sensors.md").read_text()
@@ -107,27 +110,57 @@ def test_the_documented_accounts_suffice_and_a_silent_sensor_leaves(bare_lab):
         password = run("credentials", name, "-c", lab.settings(broker=broker), *options).stdout
         return {"username": name, "password": password.strip()}
 
-    def grant(line):
-        with (lab.folder / "accounts/acl").open("a") as acl:
-            acl.write(f"{line}\n")
+    def documented(role):
+        return shlex.split(re.search(rf"credentials (\w+ --role {role}.*?) -c", page)[1])
 
-    centre, admin = account("centre", "--role", "centre"), account("admin")
-    grant("topic readwrite #")
-    bridge = account(*re.search(r"onebit credentials (bridge .*) -c", page)[1].split())
-    grant(re.search(r"`(topic read .*?)`", page)[1])
+    kinds = {kind: shlex.split(flags) for kind, flags in re.findall(r"\| (\w+) \| `(--.*?)`", page)}
+    assert list(kinds) == ["zigbee2mqtt", "Tasmota", "ESPHome", "rtl_433"]
+    logins = {kind: account(kind, "--role", "bridge", *flags[:2]) for kind, flags in kinds.items()}
+    logins["zigbee2mqtt"] = account(*documented("bridge"))
+    centre, admin = account("centre", "--role", "centre"), account(*documented("device"))
+    account(admin["username"], "--role", "device", "--topic", "#")
+    assistant = account(*documented("homeassistant"))
     lab.start("broker", lab.settings(broker=broker)).says("listening on")
     home = Home(lab, prepare=login(*admin.values()))
+    assistant = Home(lab, prepare=login(*assistant.values()))
     lab.start("fusion", lab.settings(mqtt=centre, homeassistant=True))
-    flags = "--topic zigbee2mqtt/+ --field temperature --hold 3s --reference"
-    lab.start("bridge", lab.settings(mqtt=bridge), *flags.split())
+    kinds["zigbee2mqtt"] += ["--hold", "3s", "--reference"]
+    for kind, flags in kinds.items():
+        lab.start("bridge", lab.settings(mqtt=logins[kind]), *flags)
+    probes = {f"DS18B20-{n}": {"Id": f"0{n}", "Temperature": 21} for n in (1, 2)}
+    home.others = [
+        ("tele/shed/SENSOR", probes | {"TempUnit": "C"}),
+        *((f"{name}/sensor/temperature/state", 21) for name in ("loft", "porch")),
+        *((f"rtl_433/{at}/events", {"id": n, "temperature_C": 21}) for at in "ab" for n in (7, 8)),
+    ]
 
-    home.until(lambda: lab.metric("onebit_reference") == 21 and home.announced("lab"))
-    home.until(lambda: b"0" in home.heard("homeassistant/faulty_nodes"))
-    home.tap.client.publish("homeassistant/status", "online")
+    def estimate_from(count):
+        latest = json.loads(next(reversed(home.heard("estimate")), b"{}"))
+        return latest.get("nodes") == count and abs(latest["value"] - 21) < 1
+
+    home.until(lambda: lab.metric("onebit_reference") == 21 and estimate_from(len(ROOMS) + 6))
+    (config,) = home.until(lambda: assistant.announced("lab"))
+    assert config["suggested_display_precision"] == 2
+    assert assistant.heard(config["availability_topic"]) == [b"online"]
+    assistant.tap.client.publish("homeassistant/status", "online")
     home.until(lambda: len(home.announced("lab")) == 2)
-    del home.rooms["hall"]
-    home.until(lambda: home.heard("node/hall/status")[-1] == b"offline")
+
+    home.others = []
+    del home.rooms["hall"], home.rooms["bath"]
+    home.say("zigbee2mqtt/bath/availability", {"state": "offline"}, retain=True)
+    home.tap.client.publish("tele/shed/LWT", "Offline")
+    home.tap.client.publish("loft/status", "offline")
+    home.tap.client.publish("porch/sensor/temperature/state", "nan")
+    home.say("rtl_433/a/events", {"id": 7, "temperature_C": None})
+    for name in ("bath", "shed-01", "shed-02", "loft", "porch", "7", "hall"):
+        home.until(lambda name=name: home.heard(f"node/{name}/status")[-1] == b"offline")
+    assert home.heard("node/8/status")[-1] == b"online"
+    home.until(lambda: lab.metric("onebit_reference") == 21 and estimate_from(4))
+    del home.rooms["küche"]
+    home.say("zigbee2mqtt/küche", {"temperature": None})
     home.until(lambda: lab.metric("onebit_reference") == 21.25)
+    home.until(lambda: b"0" in assistant.heard("homeassistant/faulty_nodes"))
+    assert not assistant.heard("estimate")
 
 
 def test_only_settled_and_current_values_are_shown():
