@@ -8,17 +8,28 @@ from itertools import takewhile
 import numpy as np
 
 from nodes.recordings import quantities
+from nodes.recordings.advice import UnclearError
 from nodes.recordings.long import find_node, refuse_mixed_quantities, take_turns
 from nodes.recordings.options import RecordingOptions
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import UNIT, Kind, kind, number
-from nodes.recordings.tables.columns import choices, lookup, select, select_one
-from nodes.recordings.tables.table import Table
+from nodes.recordings.tables.columns import (
+    choices,
+    lookup,
+    select,
+    select_one,
+    spec_of,
+    time_flags,
+    value_flags,
+)
+from nodes.recordings.tables.table import SUMMARY, Table
 from nodes.recordings.tables.times import unix_unit
 from onebit_base.errors import InputError
 from onebit_base.wording import listing
 
 _UNIT = re.compile(UNIT)
+_ABOUT_A_VALUE = re.compile(r"(?i)value|raw|error|std|quality|flag|status|code|id$")
+_HOUSEKEEPING = ("signal", "voltage", "position")  # what a device says about itself
 _ROWS_SEEN = 2000
 _PART_RANGES = (range(1970, 2100), range(1, 13), range(1, 32), range(24), range(60), range(60))
 
@@ -46,7 +57,7 @@ def find_layout(table: Table, options: RecordingOptions) -> Layout:
     if options.node is None and len(free) > 1 and table.spelled:
         # A pattern such as * is meant for the readings, and leaves the nodes' names alone.
         taken = {c for c in values if table.kinds[c] is not Kind.TEXT}
-        node = find_node(table, [c for c in free if c not in taken], time)
+        node = find_node(table, [c for c in free if c not in taken], time, sorted(taken))
     free = [c for c in free if c != node]
     reference = _reference(table, options.reference, free, set(values))
     free = [c for c in free if c != reference]
@@ -57,14 +68,12 @@ def find_layout(table: Table, options: RecordingOptions) -> Layout:
         values = _values(table, free, node is not None)
     if not values:
         raise InputError(f"{table.path}: no column of readings; {choices(table)}")
-    if node is not None and len(values) > 1:
-        raise InputError(
-            f"{table.path}: column {table.label(node)} names the nodes, and the readings may be in "
-            f"{listing(map(table.label, values))}; choose one with --value"
-        )
+    if node is not None and not options.value:
+        _refuse_unlike_probes(table, node, values)
     if node is not None and not time and len(set(table.columns[node])) > 1:
         if not take_turns(table.columns[node], True):
-            raise InputError(f"{table.path}: a long table needs --time; {choices(table)}")
+            problem = f"{table.path}: a long table needs a column of times; {choices(table)}"
+            raise UnclearError(problem, time_flags(table, node))
         table.note(
             "There are no times, so a slot ends when a node reports again. "
             "To log MQTT with times: mosquitto_sub -F '%U %t %p'."
@@ -72,6 +81,26 @@ def find_layout(table: Table, options: RecordingOptions) -> Layout:
     if node is not None:
         refuse_mixed_quantities(table, node, time, values[0])
     return Layout(time, node, tuple(values), reference)
+
+
+def _refuse_unlike_probes(table: Table, node: int, values: list[int]) -> None:
+    """A device's columns may be probes of one kind, or its battery and signal strength."""
+    if len(value_flags(table, values)) <= 1:
+        return
+
+    def is_measured(column: int) -> bool:
+        if quantity := quantities.named(table.names[column]):
+            return quantity not in _HOUSEKEEPING
+        return not all(value.is_integer() for value in _sample(table, column))
+
+    likely = list(filter(is_measured, values)) or values
+    likely.sort(key=lambda column: quantities.named(table.names[column]) != "temperature")
+    raise UnclearError(
+        f"{table.path}: column {table.label(node)} names the nodes, and the readings may be in "
+        f"{listing(map(table.label, values))}",
+        value_flags(table, likely),
+        "; choose, such as with {}",
+    )
 
 
 def _time(table: Table, specs: Sequence[str], taken: set[int | None]) -> tuple[int, ...]:
@@ -93,8 +122,12 @@ def _time(table: Table, specs: Sequence[str], taken: set[int | None]) -> tuple[i
         return (table.kinds.index(Kind.CLOCK),)
     for column, cells in enumerate(table.columns):
         if table.kinds[column] is Kind.TEXT and re.search(r"\d:\d\d", cells[0]):
-            flags = f"--time {column + 1} and --time-format, or --time none"
-            raise table.error(0, column, f"may be a time in an unknown spelling; give {flags}")
+            raise UnclearError(
+                f"{table.quote(0, column)} may be a time in an unknown spelling; "
+                f"give --time {spec_of(table, column)} and --time-format",
+                ["--time none"],
+                ", or {}",
+            )
     return _unnamed_time(table, taken)
 
 
@@ -142,6 +175,10 @@ def _unnamed_time(table: Table, taken: set[int | None]) -> tuple[int, ...]:
     unix = [c for c in numeric if any(map(unix_unit, _sample(table, c, 3)))]
     if len(unix) == 1 and len(numeric) > 1:
         return (unix[0],)
+    for column in (c for c in numeric if table.time_unit(c) and len(numeric) > 1):
+        steps = np.diff(_sample(table, column))
+        if np.all(steps >= 0) and np.count_nonzero(steps) >= 2:
+            return (column,)
     first = numeric[0]
     steps = np.diff(_sample(table, first))
     if len(steps) >= 2 and np.all(steps >= 0) and steps.any():
@@ -153,8 +190,8 @@ def _unnamed_time(table: Table, taken: set[int | None]) -> tuple[int, ...]:
             table.note(f"Column {table.label(first)} is taken as the time (see --time).")
             return (first,)
         if len(steps) >= 10 and (np.all(steps > 0) or not (table.header and table.spelled)):
-            problem = f"starts a column that only rises; give --time {first + 1} or --time none"
-            raise table.error(0, first, problem)
+            problem = f"{table.quote(0, first)} starts a column that only rises"
+            raise UnclearError(problem, [f"--time {spec_of(table, first)}", "--time none"])
     return ()
 
 
@@ -180,7 +217,7 @@ def _values(table: Table, free: list[int], long: bool) -> list[int]:
     if long and named and Kind.NUMBER in map(kind, set(table.columns[named[0]])):
         return named[:1]
     values = [c for c in free if table.kinds[c] is Kind.NUMBER and not _counts_rows(table, c)]
-    if len(named) == 1 and named[0] in values:
+    if len(named) == 1 and named[0] in values and not _has_peers(table, named[0], values):
         values = named
     kept = set(values)
     unused = [c for c in free if c not in kept and (table.names[c] or any(table.columns[c]))]
@@ -189,10 +226,30 @@ def _values(table: Table, free: list[int], long: bool) -> list[int]:
     found = (names.unit(table.names[c]) for c in values)
     units = [unit if _UNIT.fullmatch(unit) else "no unit" for unit in found]
     if len(set(units)) > 1 and not long:
-        chosen = [table.names[c] or f"#{c + 1}" for c in values]
-        flags = quantities.choices(chosen, units, "--value", (table.names[c] for c in unused))
-        raise InputError(f"{table.path}: the columns are in different units, so choose: {flags}")
+        problem = (
+            f"{table.path}: the columns are in different units ({listing(dict.fromkeys(units))})"
+        )
+        raise UnclearError(problem, value_flags(table, values, units), "; choose with {}")
     return values
+
+
+def _has_peers(table: Table, column: int, columns: list[int]) -> bool:
+    """Whether other columns read much as this one, which then is just one sensor among them."""
+
+    def span(c: int) -> tuple[float, float]:
+        """The range of its readings, widened by half their size."""
+        sample = _sample(table, c) or [np.nan]
+        margin = abs(float(np.median(sample))) / 2
+        return min(sample) - margin, max(sample) + margin
+
+    def may_be_sensor(c: int) -> bool:
+        name = table.names[c]
+        about_it = SUMMARY.fullmatch(name) or _ABOUT_A_VALUE.search(name) or quantities.named(name)
+        return c != column and not about_it
+
+    low, high = span(column)
+    spans = map(span, filter(may_be_sensor, columns))
+    return any(low <= (start + end) / 2 <= high for start, end in spans)
 
 
 def _counts_rows(table: Table, column: int) -> bool:

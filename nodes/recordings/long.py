@@ -1,28 +1,35 @@
 """Telling a long table from a wide one: does some column name the nodes?"""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from nodes.recordings import quantities
+from nodes.recordings.advice import UnclearError
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind, is_gap
-from nodes.recordings.tables.columns import choices
+from nodes.recordings.tables.columns import choices, spec_of
 from nodes.recordings.tables.table import Table
-from onebit_base.errors import InputError
 
 _ROWS_SEEN = 2000
+_SHARED = ("topic", "channel")  # several sensors may have the same
+_VAGUE = ("id", "name", *_SHARED)  # deep in a message, these are of anything
 
 
-def find_node(table: Table, free: list[int], time: tuple[int, ...]) -> int | None:
-    """The column among `free` that names the nodes, or None in a wide table."""
+def find_node(
+    table: Table, free: list[int], time: tuple[int, ...], values: list[int]
+) -> int | None:
+    """The column among `free` that names the nodes, or None in a wide table.
+
+    `values` are the columns of readings, where the user has chosen them.
+    """
     kinds = [c for c in free if _names_quantities(table, c)]
-    if (named := _named(table, [c for c in free if c not in kinds])) is not None:
+    if (named := _named(table, [c for c in free if c not in kinds], time, values)) is not None:
         return named
     labels = [c for c in free if _holds_labels(table, c) and _recurs(table.columns[c])]
     words = [c for c in labels if table.kinds[c] is Kind.TEXT]
     if kinds and set(words) - set(kinds):
         raise _several_quantities(table, kinds[0])
-    if (named := _named(table, free)) is not None or not labels:
+    if (named := _named(table, free, time, values)) is not None or not labels:
         return named
     if not time:
         return next((c for c in words if take_turns(table.columns[c], True)), None)
@@ -40,10 +47,9 @@ def find_node(table: Table, free: list[int], time: tuple[int, ...]) -> int | Non
     # Words beside a single column of numbers may be its nodes, or only its status.
     alone = sum(table.kinds[c] is Kind.NUMBER for c in free) == 1
     if suspects := likely or (words if alone else []):
-        raise InputError(
-            f"{table.path}: column {table.label(suspects[0])} may name the nodes; if so give "
-            f"--node {suspects[0] + 1} and --value, or else --node none; {choices(table)}"
-        )
+        problem = f"{table.path}: column {table.label(suspects[0])} may name the nodes"
+        flags = [f"--node {spec_of(table, suspects[0])}", "--node none"]
+        raise UnclearError(f"{problem}; {choices(table)}", flags)
     return None
 
 
@@ -77,29 +83,65 @@ def _names_quantities(table: Table, column: int) -> bool:
     )
 
 
-def _several_quantities(table: Table, column: int) -> InputError:
+def _several_quantities(table: Table, column: int) -> UnclearError:
     found = dict.fromkeys(filter(None, table.columns[column]))
     usual_first = sorted(found, key=lambda cell: quantities.named(cell) != "temperature")
-    name = table.names[column] or column + 1
-    flags = " or ".join(f"--where {names.quoted(f'{name}={cell}')}" for cell in usual_first[:12])
-    return InputError(
-        f"{table.path}: column {table.label(column)} names several quantities; give {flags}"
+    name = table.names[column] or f"#{column + 1}"
+    flags = (f"--where {names.quoted(f'{name}={cell}')}" for cell in usual_first[:12])
+    return UnclearError(
+        f"{table.path}: column {table.label(column)} names several quantities", flags
     )
 
 
-def _named(table: Table, free: list[int]) -> int | None:
-    keys = {names.key(table.names[c]): c for c in reversed(free)}
-    # Beside a column called "value", one called "sensor" holds names, even if they are numbers.
+def _named(table: Table, free: list[int], time: tuple[int, ...], values: list[int]) -> int | None:
+    """Of the columns whose names suggest nodes, the one that tells the most sensors apart."""
+    keys = {_key(table.names[c]): c for c in reversed(free)}
+    # Beside a column called "value", one called "sensor" holds names, even if some are missing.
     valued = bool(keys.keys() & set(names.VALUE))
-    for name in names.NODE:
-        if name in keys and (valued or _holds_labels(table, keys[name])):
-            cells = table.columns[keys[name]]
-            if name in ("topic", "channel") and len(set(cells)) == 1 and "id" in keys:
-                continue  # all sensors share it
-            # An "id" that never repeats numbers the rows.
-            if name not in ("id", "name") or len(set(cells)) < len(cells):
-                return keys[name]
-    return None
+    found = [
+        keys[name]
+        for name in names.NODE
+        if name in keys
+        and (valued or _holds_labels(table, keys[name]))
+        and _names_recur(table, keys[name], time)
+    ]
+    if len(found) < 2:
+        return next(iter(found), None)
+    # Messages without a reading, such as a join, may come under other names.
+    given = (
+        r for r in range(len(table.lines)) if not values or any(table.columns[c][r] for c in values)
+    )
+    rows = list(islice(given, _ROWS_SEEN))
+    best, *others = found
+    # A device may hop between radio channels, so more channels do not mean more sensors.
+    for other in (column for column in others if _key(table.names[column]) != "channel"):
+        old, new = ([table.columns[c][row] for row in rows] for c in (best, other))
+        more = all(new) and len(set(old)) < len(set(new)) <= len(rows) / 2
+        subdivides = len(set(zip(old, new, strict=True))) == len(set(new))
+        if more and (subdivides or _key(table.names[best]) in _SHARED):
+            best = other
+    return best
+
+
+def _key(name: str) -> str:
+    """A JSON path goes by its last part: `end_device_ids.device_id`."""
+    last = names.key(name.rpartition(".")[2])
+    return last if last in names.NODE and last not in _VAGUE else names.key(name)
+
+
+def _names_recur(table: Table, column: int, time: tuple[int, ...]) -> bool:
+    """A column called "probe" may hold readings, and one called "id" may number the rows."""
+    cells = table.columns[column]
+    distinct = set(cells)
+    if _key(table.names[column]) in ("id", "name"):
+        return len(distinct) < len(cells)
+    if table.kinds[column] is not Kind.NUMBER or len(distinct) == 1:
+        return True
+    if time and len(set(zip(*(table.columns[c] for c in time), strict=True))) < 0.7 * len(cells):
+        return True
+    if all(map(str.isalnum, filter(None, names.whole(list(distinct))))):
+        return len(distinct) <= max(len(cells) / 2, 3)
+    return take_turns(cells, False)
 
 
 def _holds_labels(table: Table, column: int) -> bool:

@@ -37,6 +37,11 @@ def named(name: str) -> str:
     return "dew point" if "dew point" in found else found[-1] if found else ""
 
 
+def family(name: str) -> str:
+    """What probes of one kind share: the quantity in their names, or the name less its number."""
+    return named(name) or re.sub(r"\d+|(?<=[\W_])[a-z]$", "", name.casefold())
+
+
 def meant(word: str) -> str:
     return next((q for q, (w, _) in _QUANTITIES.items() if re.fullmatch(w, word.lower())), "")
 
@@ -71,23 +76,24 @@ def unlike(nodes: Sequence[str], units: Sequence[str], values: NDArray[np.float6
 
 def choices(
     nodes: Sequence[str], labels: Sequence[str], flag: str, rest: Iterable[str] | None
-) -> str:
-    """Each group of nodes, with the flags that pick it and nothing of the `rest`, if known."""
+) -> dict[str, str]:
+    """Each group of nodes in words, with the flags that pick it and nothing of the `rest`."""
     everything = [] if rest is None else [*nodes, *rest]
     groups: dict[str, list[str]] = {}
     for node, label in zip(nodes, labels, strict=True):
         groups.setdefault(label, []).append(node)
-    return "; ".join(
-        f"{label} ({listing(map(shown, group), 3)}): "
-        + " ".join(f"{flag} {names.quoted(pattern)}" for pattern in _patterns(group, everything))
+    return {
+        f"{label} ({listing(map(shown, group), 3)})": " ".join(
+            f"{flag} {names.quoted(pattern)}" for pattern in _patterns(group, everything)
+        )
         for label, group in groups.items()
-    )
+    }
 
 
 def _patterns(group: list[str], everything: list[str]) -> list[str]:
     start, end = commonprefix(group), commonprefix([name[::-1] for name in group])[::-1]  # noqa: RUF071
     tries = [f"{start}*", f"*{end}", *(f"*{word}*" for word in _WORD.findall(group[0]))]
-    for pattern in tries if len(group) > 1 else ():
-        if [everything[i] for i in names.matching(pattern, everything)] == group:
+    for pattern in tries if len(group) > 1 and not group[0].startswith("#") else ():
+        if {everything[i] for i in names.matching(pattern, everything)} == set(group):
             return [pattern]
     return list(dict.fromkeys(group))

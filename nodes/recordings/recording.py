@@ -1,31 +1,36 @@
 """A recording: one or more files of readings, as one table of slots by nodes."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nodes.recordings import clocks, quantities
-from nodes.recordings.damage import check_rows
-from nodes.recordings.formats.choose import read_table
-from nodes.recordings.formats.packed import TABLE_SUFFIXES, tables_among, unpack
-from nodes.recordings.layout import Layout, find_layout
+from nodes.recordings import clocks, quantities, remarks
+from nodes.recordings.advice import Adviser, UnclearError
+from nodes.recordings.files import File, list_files, read_files
 from nodes.recordings.options import RecordingOptions
-from nodes.recordings.series import Series, read_series
-from nodes.recordings.slots import Readings, Slots, check_grid, fill, find_slots
+from nodes.recordings.slots import Readings, check_grid, fill, find_slots
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import shown
-from nodes.recordings.tables.columns import keep_rows
-from nodes.recordings.tables.rows import check_cells
+from nodes.recordings.tables.columns import value_flags
 from nodes.recordings.tables.table import Table
-from nodes.recordings.tables.times import Clock, Stamps, find_date_order, read_times
-from onebit_base.errors import InputError, file_errors
+from nodes.recordings.tables.times import (
+    ZONE_WORDING,
+    Clock,
+    Stamps,
+    find_date_order,
+    read_times,
+    time_unit_flags,
+)
+from onebit_base.errors import InputError
 from onebit_base.wording import listing
+
+_TRIAL_BYTES = 8_000_000  # read again to try advice: a few seconds' worth
+_FEWEST_TRIALS = 2  # so that both sides of an either-or are tried
+_MOST_TRIALS = 40
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,23 +43,17 @@ class Recording:
     """Slots by nodes, with NaN in the gaps."""
     reference: NDArray[np.float64]
     """One a slot, NaN where there is none."""
-    period: float = 1.0
-    clock: Clock = Clock.ELAPSED
-    reference_name: str | None = None
+    period: float
+    clock: Clock
+    reference_name: str | None
     """None where the reference is the mean of the readings."""
-    notes: tuple[str, ...] = ()
+    source: remarks.Source
+    notes: tuple[str, ...]
     """What the reader decided or left out. Show them to the user."""
-    full_scale: float | None = None
+    doubtful: bool
+    """A note says that a column may have been taken for something that it is not."""
+    full_scale: float | None
     """The largest sample that the files could hold, if they are sound files of one kind."""
-
-
-@dataclass(slots=True)
-class _File:
-    table: Table
-    layout: Layout
-    series: list[Series]
-    times: NDArray[np.float64]
-    """One a row; NaN where the row is not used."""
 
 
 def read_recording(
@@ -64,83 +63,71 @@ def read_recording(
 
     `progress` is told now and then what is being read.
     """
+    try:
+        return _read(paths, options, progress)
+    except UnclearError as error:
+        unclear = error.with_traceback(None)  # which frees the tables
+
+    def is_sound(trial: RecordingOptions) -> bool:
+        return not _read(paths, trial, progress).doubtful
+
+    raise Adviser(is_sound, _trials(list_files(paths, []))).advised(unclear, options)
+
+
+def _trials(paths: list[Path]) -> int:
+    if not all(path.is_file() for path in paths):
+        return 0  # a pipe can be read only once
+    size = sum(path.stat().st_size for path in paths)
+    return min(max(_TRIAL_BYTES // (size + 1), _FEWEST_TRIALS), _MOST_TRIALS)
+
+
+def _read(
+    paths: Sequence[Path], options: RecordingOptions, progress: Callable[[str], object]
+) -> Recording:
     notes: list[str] = []
-    files = _read_files(list_files(paths, notes), options, progress, notes)
+    files = read_files(paths, options, progress, notes)
     progress("the times")
     clock = _date([file for file in files if file.series], options)
     _tell_apart(files, options)
     sensors, truth = _roster(files, options)
+    ids = names.node_ids(sensors)
+    notes += remarks.file_notes(files)
+    if renamed := [
+        f"{shown(a)} to {shown(b)}" for a, b in zip(sensors, ids, strict=True) if a != b
+    ]:
+        notes.append(f"Renamed to fit an MQTT topic: {listing(renamed, 3)}.")
+
     nodes = {name: index for index, name in enumerate(sensors)}
     if period := _period_of_rows(files, options):
         times, grid = _rows_as_slots(files, nodes, bool(truth), period)
-        slot_notes = []
     else:
         readings = _gather(files, nodes)
         slots = find_slots(readings, options.period)
         grid = fill(readings, slots, len(sensors) + bool(truth), options.hold)
         times, period = slots.times, slots.period
-        slot_notes = _slot_notes(files, readings, slots, grid[:, : len(sensors)], options)
+        notes += remarks.slot_notes(files, readings, slots, grid[:, : len(sensors)], options)
     values = np.ascontiguousarray(grid[:, : len(sensors)])
-    ids = names.node_ids(sensors)
 
-    notes += _file_notes(files)
-    if renamed := [
-        f"{shown(a)} to {shown(b)}" for a, b in zip(sensors, ids, strict=True) if a != b
-    ]:
-        notes.append(f"Renamed to fit an MQTT topic: {listing(renamed, 3)}.")
-    notes += slot_notes
-    notes += _unlike_nodes(files, sensors, values, options)
-    reference = grid[:, -1].copy() if truth else _mean(values, options.valid)
+    units = {series.name: series.unit for file in files for series in file.series}
+    labels = quantities.unlike(sensors, [units[name] for name in sensors], values)
+    doubts = list(dict.fromkeys(remarks.doubts(files, sensors, values, labels)))
     scales = {file.table.full_scale for file in files}
-    full_scale = scales.pop() if len(scales) == 1 else None
-    return Recording(ids, times, values, reference, period, clock, truth, tuple(notes), full_scale)
+    return Recording(
+        ids,
+        times,
+        values,
+        reference=grid[:, -1].copy() if truth else _mean(values, options.valid),
+        period=period,
+        clock=clock,
+        reference_name=truth,
+        source=remarks.find_source(files, options),
+        notes=(*notes, *doubts, *remarks.unlike_notes(files, sensors, labels, options)),
+        doubtful=bool(doubts),
+        full_scale=scales.pop() if len(scales) == 1 else None,
+    )
 
 
-def list_files(paths: Sequence[Path], notes: list[str]) -> list[Path]:
-    """The files that these paths stand for."""
-    found: list[Path] = []
-    for path in paths:
-        with file_errors(f"cannot read {path}"):
-            inside = sorted(path.iterdir()) if path.is_dir() else None
-        tables = tables_among(inside or [], notes)
-        if inside is not None and not tables:
-            raise InputError(f"{path} holds no file that ends in {', '.join(TABLE_SUFFIXES)}")
-        found += tables or [path]
-    if not found:
-        raise InputError("a recording needs at least one file")
-    return found
-
-
-def _read_files(
-    paths: list[Path],
-    options: RecordingOptions,
-    progress: Callable[[str], object],
-    notes: list[str],
-) -> list[_File]:
-    for path, count in Counter(path.absolute() for path in paths).items():
-        if count > 1:
-            raise InputError(f"{path} is given {count} times")
-    tables, cells = [], 0
-    for name, data in chain.from_iterable(unpack(path, notes) for path in paths):
-        progress(name.name)
-        tables.append(table := read_table(name, data, options, progress))
-        check_cells(name, cells := cells + len(table.lines) * len(table.columns))
-    stems = Counter(table.path.stem for table in tables)
-    files = []
-    for table in tables:
-        path = table.path
-        progress(f"the numbers in {path.name}")
-        check_rows(table)
-        for condition in options.where:
-            table = keep_rows(table, condition)
-        layout = find_layout(table, options)
-        logger = path.stem if stems[path.stem] == 1 else f"{path.parent.name}-{path.name}"
-        series = read_series(table, layout, options, logger if len(tables) > 1 else None)
-        files.append(_File(table, layout, series, np.full(len(table.lines), np.nan)))
-    return files
-
-
-def _date(files: list[_File], options: RecordingOptions) -> Clock:
+def _date(files: list[File], options: RecordingOptions) -> Clock:
     """Give every used row its time."""
     stamps = [Stamps(file.table, file.layout.time) for file in files]
     order = find_date_order(stamps, options)
@@ -166,10 +153,10 @@ def _date(files: list[_File], options: RecordingOptions) -> Clock:
                 replace(s, rows=s.rows[k], values=s.values[k]) for s, k in timed if k.any()
             ]
     if len(kept) > 1 and kept.keys() != {Clock.UNIX, Clock.UTC}:
-        raise InputError(
-            f"{' and '.join(map(str, kept.values()))} keep time in different ways; give "
-            "--timezone for dates without a zone, or --time-unit for plain numbers"
-        )
+        problem = f"{' and '.join(map(str, kept.values()))} keep time in different ways"
+        if Clock.ELAPSED in kept:
+            raise UnclearError(problem, time_unit_flags())
+        raise UnclearError(problem, ["--timezone UTC"], ZONE_WORDING)
     return next(iter(kept), Clock.ELAPSED)
 
 
@@ -180,7 +167,7 @@ def _row_step(table: Table, options: RecordingOptions) -> float:
     return options.period or 1.0
 
 
-def _period_of_rows(files: list[_File], options: RecordingOptions) -> float | None:
+def _period_of_rows(files: list[File], options: RecordingOptions) -> float | None:
     """The period, if the files are arrays whose rows are the slots already."""
     if options.hold or any(
         f.table.spelled or f.layout.time or f.layout.node is not None for f in files
@@ -192,7 +179,7 @@ def _period_of_rows(files: list[_File], options: RecordingOptions) -> float | No
 
 
 def _rows_as_slots(
-    files: list[_File], nodes: dict[str, int], has_reference: bool, period: float
+    files: list[File], nodes: dict[str, int], has_reference: bool, period: float
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The times, and the grid with the reference last. Rows without a reading stay slots."""
     count = max(len(file.times) for file in files)
@@ -203,13 +190,14 @@ def _rows_as_slots(
     return np.arange(count, dtype=np.float64) * period, by_node.T
 
 
-def _tell_apart(files: list[_File], options: RecordingOptions) -> None:
+def _tell_apart(files: list[File], options: RecordingOptions) -> None:
     """Wide files with the same columns continue each other, unless they cover the same time."""
     wide = [file for file in files if file.layout.node is None and file.series]
     if (clash := _overlap(wide)) is None:
         return
     if not options.value:
-        raise InputError(f"{clash}; if each file is one logger, choose its column with --value")
+        flags = value_flags(wide[0].table, wide[0].layout.values)
+        raise UnclearError(clash, flags, "; if each file is one logger, choose its column with {}")
     for file in wide:
         stem = file.table.path.stem
         file.series = [
@@ -218,7 +206,7 @@ def _tell_apart(files: list[_File], options: RecordingOptions) -> None:
         file.table.note("Each chosen column of each file is a node of its own.")
 
 
-def _overlap(files: list[_File]) -> str | None:
+def _overlap(files: list[File]) -> str | None:
     latest: dict[str, tuple[float, Path]] = {}
     for file in sorted(files, key=lambda file: float(np.nanmin(file.times))):
         middle, end = float(np.nanmedian(file.times)), float(np.nanmax(file.times))
@@ -232,7 +220,7 @@ def _overlap(files: list[_File]) -> str | None:
     return None
 
 
-def _roster(files: list[_File], options: RecordingOptions) -> tuple[list[str], str | None]:
+def _roster(files: list[File], options: RecordingOptions) -> tuple[list[str], str | None]:
     """The sensors' names, and the reference's."""
     everything = [series for file in files for series in file.series]
     sensors = list(dict.fromkeys(s.name for s in everything if not s.reference))
@@ -249,14 +237,14 @@ def _roster(files: list[_File], options: RecordingOptions) -> tuple[list[str], s
             f"readings; the nodes are {listing(map(shown, sensors))}"
         )
     for pattern in options.only:
-        if not names.matching(pattern, [s.rpartition(":")[2] for s in sensors] + sensors + truths):
+        if not names.picked(pattern, sensors + truths):
             raise InputError(f"{where}: --only {shown(pattern)} fits no node with readings")
     if all(file.layout.node is not None for file in files):
         sensors.sort(key=names.natural)
     return sensors, truths[0] if truths else None
 
 
-def _gather(files: list[_File], indices: dict[str, int]) -> Readings:
+def _gather(files: list[File], indices: dict[str, int]) -> Readings:
     parts = [(file, series) for file in files for series in file.series]
     nodes = np.repeat(
         [len(indices) if s.reference else indices[s.name] for _, s in parts],
@@ -279,68 +267,3 @@ def _mean(values: NDArray[np.float64], valid: tuple[float, float] | None) -> NDA
     counts = counted.sum(axis=1)
     mean: NDArray[np.float64] = values.sum(axis=1, where=counted) / np.where(counts, counts, np.nan)
     return mean
-
-
-def _file_notes(files: list[_File]) -> list[str]:
-    """Each note once, with its file's name where it does not hold for them all."""
-    places: dict[str, list[str]] = {}
-    for file in files:
-        for note in dict.fromkeys(file.table.notes):
-            places.setdefault(note, []).append(file.table.path.name)
-    return [
-        note if len(found) == len(files) else f"{listing(found, 2)}: {note}"
-        for note, found in places.items()
-    ]
-
-
-def _slot_notes(
-    files: list[_File],
-    readings: Readings,
-    slots: Slots,
-    values: NDArray[np.float64],
-    options: RecordingOptions,
-) -> list[str]:
-    notes = []
-    if not slots.regular and options.period is None:
-        notes.append(
-            f"The readings keep no steady period; slots are {slots.period:g} s (--period)."
-        )
-    given = ~np.isnan(readings.values) & (readings.nodes < values.shape[1])
-    filled = np.count_nonzero(~np.isnan(values))
-    if options.hold is None and (spare := np.count_nonzero(given) - filled) > filled / 20:
-        notes.append(f"{spare:,} readings give way to a later one in the same slot (--period).")
-    if options.hold is None and filled < 0.7 * values.size:
-        notes.append(
-            f"{1 - filled / values.size:.0%} of the cells are gaps. If the sensors report only "
-            "changes, let each reading stand with --hold 1h or the like."
-        )
-    if len(slots.cuts):
-        # The shorter side of the first cut is where a stray date would be.
-        cut = int(slots.cuts[0])
-        side = slots.index == (cut - 1 if cut < len(slots.times) / 2 else cut)
-        moment = readings.times[side][0]
-        file = next(file for file in files if (file.times == moment).any())
-        line = file.table.lines[int(np.argmax(file.times == moment))]
-        notes.append(
-            f"Long pauses cut out: {len(slots.cuts):,}. The first is next to {file.table.path}, "
-            f"line {line}; check the time there."
-        )
-    return notes
-
-
-def _unlike_nodes(
-    files: list[_File], sensors: list[str], values: NDArray[np.float64], options: RecordingOptions
-) -> list[str]:
-    """An export often mixes thermometers with hygrometers, and their mean means nothing."""
-    units = {series.name: series.unit for file in files for series in file.series}
-    labels = quantities.unlike(sensors, [units[name] for name in sensors], values)
-    if len(set(labels)) == 1:
-        return []
-    columns = {name for file in files for name in file.table.names}
-    flag = (
-        "--value" if columns.issuperset(sensors) and not options.value + options.only else "--only"
-    )
-    # A pattern might also fit nodes that are left out already.
-    rest = columns.difference(sensors) if flag == "--value" else None if options.only else ()
-    flags = quantities.choices(sensors, labels, flag, rest)
-    return [f"The nodes seem to measure different things, yet are averaged. Choose {flags}"]

@@ -1,11 +1,14 @@
 """One file's readings, node by node."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nodes.recordings.advice import UnclearError
 from nodes.recordings.damage import drop_codes
 from nodes.recordings.layout import Layout
 from nodes.recordings.options import RecordingOptions
@@ -13,7 +16,13 @@ from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind, is_gap, kind, shown
 from nodes.recordings.tables.numbers import Numbers, find_decimal
 from nodes.recordings.tables.table import Table
+from onebit_base.errors import InputError
 from onebit_base.wording import listing
+
+Sources = dict[str, tuple[int, NDArray[np.intp] | None]]
+"""Each node's column, and its rows unless it has them all."""
+
+_MOST_WORDS = 8  # more spellings of "no reading" than this are something else
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,8 +42,7 @@ def read_series(
     if not table.header and not layout.time and options.header is None:
         _refuse_numbered_header(table, layout)
     columns = [*layout.values, *([] if layout.reference is None else [layout.reference])]
-    decimal = options.decimal or find_decimal(table, columns, "give --decimal point or comma")
-    remedy = "correct it, or give it with --missing if it means no reading"
+    decimal = options.decimal or find_decimal(table, columns)
     units = [
         cells
         for name, cells in zip(table.names, table.columns, strict=True)
@@ -43,9 +51,23 @@ def read_series(
 
     every_row = np.arange(len(table.lines))
 
+    def missing_flags(numbers: Numbers) -> list[str]:
+        """One remedy for all words in the columns of readings, unless there are too many."""
+        cells: dict[str, None] = {}
+        for column, rows in chosen.values() if table.spelled else ():
+            own = table.columns[column]
+            cells |= dict.fromkeys(own if rows is None else (own[row] for row in rows.tolist()))
+        words = list(islice(numbers.strays(cells), _MOST_WORDS + 1))
+        flags = " ".join(f"--missing {names.quoted(word)}" for word in words)
+        return [flags] if 0 < len(words) <= _MOST_WORDS else []
+
     def read(name: str, column: int, rows: NDArray[np.intp] | None, reference: bool) -> Series:
-        numbers = Numbers(table, decimal, remedy, options.missing)
-        values = numbers.read(column, rows)
+        numbers = Numbers(table, decimal, "correct it", options.missing)
+        try:
+            values = numbers.read(column, rows)
+        except InputError as error:
+            wording = ", or if it means no reading, leave it out with {}"
+            raise UnclearError(str(error), missing_flags(numbers), wording) from None
         rows = every_row if rows is None else rows
         reports = ~np.isnan(values)
         if options.hold is not None:
@@ -56,10 +78,9 @@ def read_series(
             rows, values = rows[reports], values[reports]
         return Series(name, rows, values, reference, unit)
 
-    sources: dict[str, tuple[int, NDArray[np.intp] | None]]
+    sources: Sources
     if layout.node is not None:
-        groups = _groups(table, layout.node, layout.values[0])
-        sources = {name: (layout.values[0], rows) for name, rows in groups.items()}
+        sources = _probes(table, layout, _groups(table, layout.node, layout.values), logger)
     elif logger is not None and len(layout.values) == 1:
         sources = {logger: (layout.values[0], None)}
     else:
@@ -69,11 +90,12 @@ def read_series(
     truth = set()
     if layout.reference is None and options.reference not in (None, "none"):
         truth = set(names.matching(str(options.reference), found))
-    wanted = {i for pattern in options.only for i in names.matching(pattern, found)} | truth
+    wanted = {i for pattern in options.only for i in names.picked(pattern, found)} | truth
+    chosen = {
+        name: sources[name] for i, name in enumerate(found) if i in wanted or not options.only
+    }
     series = [
-        read(name, *sources[name], i in truth)
-        for i, name in enumerate(found)
-        if i in wanted or not options.only
+        read(name, *sources[name], i in truth) for i, name in enumerate(found) if name in chosen
     ]
     if layout.reference is not None:
         name = table.names[layout.reference] or f"column {layout.reference + 1}"
@@ -83,6 +105,20 @@ def read_series(
     if silent := [each.name for each in series if np.isnan(each.values).all()]:
         table.note(f"No readings from {listing(map(shown, silent))}.")
     return [each for each in series if not np.isnan(each.values).all()]
+
+
+def _probes(
+    table: Table, layout: Layout, devices: dict[str, NDArray[np.intp]], logger: str | None
+) -> Sources:
+    """A node for each device, or with several columns of readings, for each device and column."""
+    if len(layout.values) == 1:
+        return {device: (layout.values[0], rows) for device, rows in devices.items()}
+    alone, probes = len(devices) == 1 and logger is None, _sensors(table, layout)
+    return {
+        probe if alone else f"{device}:{probe}": (column, rows)
+        for device, rows in devices.items()
+        for probe, column in probes.items()
+    }
 
 
 def _sensors(table: Table, layout: Layout) -> dict[str, int]:
@@ -103,25 +139,25 @@ def _refuse_numbered_header(table: Table, layout: Layout) -> None:
     below = [cell for column in layout.values for cell in table.columns[column][1:20]]
     ids = len(set(first)) == len(first) > 2 and all(map(str.isdecimal, first))
     if ids and sum(map(str.isdecimal, below)) < len(below) / 2:
-        problem = f"may be a node's id or a reading; give --header {table.lines[0]} or --header 0"
-        raise table.error(0, layout.values[0], problem)
+        problem = f"{table.quote(0, layout.values[0])} may be a node's id or a reading"
+        raise UnclearError(problem, [f"--header {table.lines[0]}", "--header 0"])
 
 
-def _groups(table: Table, node: int, value: int) -> dict[str, NDArray[np.intp]]:
+def _groups(table: Table, node: int, columns: Sequence[int]) -> dict[str, NDArray[np.intp]]:
     """The rows of each node of a long table that ever gives a number."""
-    cells, values = table.columns[node], table.columns[value]
+    cells, values = table.columns[node], [table.columns[column] for column in columns]
     codes = {name: code for code, name in enumerate(dict.fromkeys(cells))}
     coded = np.fromiter(map(codes.__getitem__, cells), np.intp, len(cells))
     order = np.argsort(coded, kind="stable")
     groups = dict(zip(codes, np.split(order, np.cumsum(np.bincount(coded))[:-1]), strict=True))
     for row in groups.pop("", order[:0]).tolist():
-        if not is_gap(values[row]):
+        if not all(is_gap(column[row]) for column in values):
             raise table.error(row, node, "names no node, yet the row has a reading")
     # Home Assistant exports switches and doors along with the sensors.
     wordy = [
         name
         for name, rows in groups.items()
-        if not any(kind(values[row]) is Kind.NUMBER for row in rows)
+        if not any(kind(column[row]) is Kind.NUMBER for column in values for row in rows)
     ]
     if wordy:
         table.note(f"No readings from {listing(map(shown, wordy))}.")

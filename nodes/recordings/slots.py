@@ -1,6 +1,6 @@
 """From timed readings to a grid of slots by nodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,8 @@ MAX_SLOTS = 5_000_000
 MAX_GRID = 50_000_000
 MAX_PAUSE = 1000
 """A longer run of empty slots is cut out, so that a stray date costs no memory."""
+_SOON = 0.2  # of the time between new values
+_MOST_COPIES = 12  # a longer run of one value is a steady sensor
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,9 +35,16 @@ class Slots:
     """The slots that follow a pause which was cut out."""
     regular: bool
     """The nodes keep to the period."""
+    copies: int
+    """The readings that only repeat a transmission."""
 
 
 def find_slots(readings: Readings, period: float | None) -> Slots:
+    copies = _copies(readings) if period is None else np.zeros(len(readings.times), bool)
+    if copies.any():
+        # A copy takes the time of its original, so that both fall into one slot.
+        originals = np.flatnonzero(~copies)[np.cumsum(~copies) - 1]
+        readings = replace(readings, times=readings.times[originals])
     steps = np.diff(readings.times)[np.diff(readings.nodes) == 0]
     steps = steps[steps > 0]
     moments, where = np.unique(readings.times, return_inverse=True)
@@ -44,7 +53,9 @@ def find_slots(readings: Readings, period: float | None) -> Slots:
     regular = np.count_nonzero(np.abs(laps - np.round(laps)) < 0.1) >= 0.6 * len(steps)
 
     # At a node's time, do most of the others read too?
-    shared = len(readings.times) / len(moments) - 1 >= (len(np.unique(readings.nodes)) - 1) / 2
+    shared = (
+        np.count_nonzero(~copies) / len(moments) - 1 >= (len(np.unique(readings.nodes)) - 1) / 2
+    )
     if period is None and (shared or np.all(np.diff(moments) > 0.75 * usual)):
         # The nodes read together, so each time is a slot, and no reading is lost to jitter.
         # Unix times are exact only to a fraction of a microsecond.
@@ -60,7 +71,27 @@ def find_slots(readings: Readings, period: float | None) -> Slots:
     count = int(positions[-1]) + 1
     check_grid(count, int(readings.nodes.max()) + 1, period)
     times = np.interp(np.arange(count), positions, moments)
-    return Slots(period, times, positions[where], positions[1:][cut], bool(regular))
+    return Slots(
+        period, times, positions[where], positions[1:][cut], bool(regular), int(copies.sum())
+    )
+
+
+def _copies(readings: Readings) -> NDArray[np.bool_]:
+    """A radio may send each reading several times over, or several gateways may hear it.
+
+    A copy has the value before it, and comes far sooner than a new value does. None is marked
+    unless there are enough to upset the period.
+    """
+    steps, same_node = np.diff(readings.times), np.diff(readings.nodes) == 0
+    equal = np.diff(readings.values) == 0
+    renewals = steps[same_node & ~equal & (steps > 0)]
+    copies = np.zeros(len(readings.times), bool)
+    if len(renewals) >= 2:
+        soon = np.quantile(renewals, 0.1, method="lower") * _SOON
+        copies[1:] = same_node & equal & (steps < soon)
+    late = np.count_nonzero(copies[1:] & (steps > 0))
+    originals = np.count_nonzero(~copies)
+    return copies if originals / 4 < late <= _MOST_COPIES * originals else np.zeros_like(copies)
 
 
 def check_grid(slots: int, nodes: int, period: float) -> None:

@@ -123,7 +123,8 @@ def _replay_files(
     skip: int | None,
     as_json: bool,
 ) -> None:
-    from nodes.recordings.recording import list_files, read_recording
+    from nodes.recordings.files import list_files
+    from nodes.recordings.recording import read_recording
     from onebit.offline.replay import report, run
     from onebit.offline.replay.outputs import check_outputs, check_sounds, files_named, write_all
 
@@ -132,7 +133,11 @@ def _replay_files(
     with progress.spinner("Reading") as working_on:
         recording = read_recording(paths, options, working_on)
     skip = run.slots_to_skip(len(recording.times), skip)
-    _note([*recording.notes, *check_sounds(outputs, recording), *run.advice(recording, settings)])
+    notes = [*recording.notes, *check_sounds(outputs, recording), *run.advice(recording, settings)]
+    # Before the run, so that a misreading shows at once. JSON keeps the standard output to itself.
+    heading = report.describe_recording(recording, options.valid)
+    print(heading, file=sys.stderr if as_json else sys.stdout, flush=True)
+    _note(notes)
 
     wanted = "--readings" in outputs
     replayed = run.replay_recording(recording, settings, skip, progress.steps, readings=wanted)
@@ -143,7 +148,7 @@ def _replay_files(
     if as_json:
         print(json.dumps(report.summary(replayed)))
     else:
-        print(report.describe(replayed, options.valid))
+        print(report.describe(replayed))
 
 
 def _replay_trace(

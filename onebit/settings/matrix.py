@@ -1,6 +1,5 @@
 """Covariance and position files: a full block of numbers, perhaps with names along its edges."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
@@ -62,16 +61,12 @@ def read_matrix(path: Path, *, max_rows: int, square: bool) -> Matrix:
 
 
 def _read_table(path: Path, max_rows: int) -> Table:
-    try:
-        text = decode(path, read_bytes(path))
-        # Lines are counted much faster than they are split.
-        filled = (line for line in text.lines() if line.strip(" \t\n,;"))
-        if next(islice(filled, max_rows + _LINES_AROUND, None), None):
-            raise InputError(f"{path} has more than the limit of {max_rows:,} rows")
-        return build_table(path, delimited(text))
-    except InputError as error:
-        # The reader's errors advise flags of `onebit replay`, which these files do not have.
-        raise InputError(re.sub(r", or [a-z ]* --[a-z].*", "", str(error))) from None
+    text = decode(path, read_bytes(path))
+    # Lines are counted much faster than they are split.
+    filled = (line for line in text.lines() if line.strip(" \t\n,;"))
+    if next(islice(filled, max_rows + _LINES_AROUND, None), None):
+        raise InputError(f"{path} has more than the limit of {max_rows:,} rows")
+    return build_table(path, delimited(text))
 
 
 def _label_column(table: Table) -> int | None:

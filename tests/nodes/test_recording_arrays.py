@@ -192,7 +192,7 @@ REFUSED = {
     "complex numbers": (npy(GRID * 1j), "real numbers"),
     "three axes": (npy(GRID.reshape(10, 4, 3)), r"shape \(10, 4, 3\)"),
     "huge numbers": (npy(GRID * 1e200), "row 1, column 1.*limit"),
-    "several matrices": (mat(X=GRID, Y=GRID[:9]), r"--variable 'X' \(40, 3\), --variable 'Y'"),
+    "several matrices": (mat(X=GRID, Y=GRID[:9]), r"X \(40, 3\).*--variable 'X' or --variable 'Y'"),
     "a struct": (mat(s={"X": GRID}), "Structs"),
     "version 7.3": (b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF", "'-v7'"),
     "half a MATLAB file": (mat(X=GRID)[:300], "cut short"),

@@ -239,7 +239,7 @@ def test_a_stray_date_costs_one_slot_and_is_pointed_out(read, stray, period):
 
 def test_names_become_topic_levels(read):
     recording = read(f"time,a/b,a_b,a+b,{'ü' * 40}1,{'ü' * 40}2\n0,1,2,3,4,5\n")
-    assert recording.ids == ("a_b~2", "a_b", "a_b~3", "ü" * 32, "ü" * 31 + "~4")
+    assert recording.ids == ("a_b~2", "a_b", "a_b~3", *(f"{'ü' * 7}…{'ü' * 7}{n}" for n in "12"))
     assert "'a/b' to 'a_b~2'" in recording.notes[0]
 
 

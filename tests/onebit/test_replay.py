@@ -202,3 +202,18 @@ def test_a_sentinel_that_spoils_the_reference_is_pointed_out(tmp_path):
     (tmp_path / "log.csv").write_text("\n".join(["time,a,b,c", *rows]))
     assert "--missing" in replaying.replay(tmp_path / "log.csv")[1]
     assert "--missing" not in replaying.replay(tmp_path / "log.csv", "--missing=-9999")[1]
+
+
+def test_a_replay_starts_by_saying_how_it_read_the_file(tmp_path):
+    rows = [f"2025-01-01 10:0{k},{node},ok,2{k}.{node}" for k in range(6) for node in (1, 2)]
+    (tmp_path / "log.csv").write_text("\n".join(["Cellar", "time,node,link,temp", *rows[1:]]))
+    heading = [
+        "time           column 1 ('time')",
+        "slots          6 of 60 s, with 8.3% gaps",
+        "nodes          2: 1, 2",
+        "readings       column 4 ('temp'), for each name in column 2 ('node')",
+        "left out       column 3 ('link'); line 1",
+        "first slot     at 2025-01-01T10:00:00: gap, 20.2",
+    ]
+    assert replay(tmp_path / "log.csv").splitlines()[:6] == heading
+    assert replaying.replay(tmp_path / "log.csv", "--json")[1].splitlines()[:6] == heading

@@ -85,9 +85,11 @@ CASES = [
         table("time,a (°C),b (°C),c (%)", "{k},{a},{b},50"), "--value '* (°C)'", "--value '* (°C)'"
     ),
     Case(LONG + "0,rh,50\n", "--only 'a' --only 'b'", "--only 'a' --only 'b'"),
-    Case(table("time,node,T,V", "{k},a,{a},3\n{k},b,{b},3"), "one with --value", "--value T"),
+    Case(
+        table("time,node,T,V", "{k},a,{a},3\n{k},b,{b},3"), "such as with --value 'T'", "--value T"
+    ),
     Case(loggers("time,T,V", "{k},{a},3", "{k},{b},3"), "its column with --value", "--value T"),
-    Case(table("time,x,T", "{k},7,{a}\n{k},8,{b}"), "--node 2 and --value", "--node 2 --value 3"),
+    Case(table("time,x,T", "{k},7,{a}\n{k},8,{b}"), "--node 2 or --node none", "--node 2"),
     Case(
         table("time,x,T", "{k}.1,7,{a}\n{k}.2,8,{b}", 3),
         "only one node",
@@ -136,7 +138,7 @@ CASES = [
         "--missing 900",
         (5, 120, 20),
     ),
-    Case("time;a\n0;1.002\n1;998\n", "--decimal point or comma", "--decimal comma", (1, 2, 1002)),
+    Case("time;a\n0;1.002\n1;998\n", "point or --decimal comma", "--decimal comma", (1, 2, 1002)),
     Case("time;a\n0;1.002\n1;1.003\n", "(see --decimal)", "--decimal comma", (1, 2, 1002)),
     Case(WIDE.replace("a,", "кухня,").encode("cp1251"), "with --encoding", "--encoding cp1251"),
     Case(
@@ -146,8 +148,8 @@ CASES = [
     ),
     Case(
         table("time;a;b,x", "{k};{a};{b},1,2").replace(",1,2", ",0,5"),
-        "--separator or --header",
-        "--separator ; --value a",
+        "--separator semicolon",
+        "--separator semicolon --value a",
         (1, 12, 20),
         "--separator ,",
     ),
@@ -169,11 +171,13 @@ CASES = [
     ),
     Case(
         "at,node,value\n" + table("", "{k},a,{a}") + table("", "{k},b,{b}"),
-        "needs --time",
+        "give --time 1",
         "--time at",
         given="--time none",
     ),
-    Case(table("time,n,a,b", "12:{k}5,{k},{a},{b}", 8), "check --time", "--time n", (2, 8, 20.5)),
+    Case(
+        table("time,n,a,b", "12:{k}5,{k},{a},{b}", 8), "or give --time 2", "--time n", (2, 8, 20.5)
+    ),
     Case(
         table("time,n,a,b", "{k},{k},{a},{b}").replace("\n3,", "\nx,"), "or give --time", "--time n"
     ),
@@ -194,7 +198,7 @@ CASES = [
     ),
     Case(
         table("time,a,b", "2025-{n:02}-01,{a},{b}").replace("-12-", "-13-"),
-        "or --time-format",
+        "with --time-format",
         "--time-format %Y-%d-%m",
         (2, 13, 20.5),
     ),
@@ -214,8 +218,21 @@ CASES = [
     ),
     Case(
         loggers("time,T", "2025-01-01 10:{k:02},{a}", "2025-01-01 10:{k:02}Z,{b}"),
-        "--timezone for dates",
+        "give --timezone UTC",
         "--timezone UTC",
+    ),
+    Case(
+        DAYS.replace("12/01", "13/01"),
+        "--date-order dmy",
+        "--date-order dmy",
+        (2, 13, 20.5),
+        "--date-order mdy",
+    ),
+    Case(
+        {"a.csv": table("time,T", "{k},{a}"), "b.csv": table("time,T", "1899-12-{n:02},{b}")},
+        "keep time in different ways",
+        "--time-unit excel",
+        (2, 41, 21),
     ),
     # Slots
     Case(
@@ -297,7 +314,8 @@ def test_every_message_that_names_a_flag_has_a_case():
         if isinstance(node, ast.Constant) and re.search(FLAG, str(node.value))
     }
     assert len(texts) > 50
-    assert {text for text in texts if text not in everything} == NO_ADVICE
+    parts = {part for text in texts for part in text.split("{}")}
+    assert {part for part in parts if part not in everything} == NO_ADVICE
 
 
 @pytest.mark.parametrize(

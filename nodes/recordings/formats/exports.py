@@ -7,12 +7,14 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from nodes.recordings.advice import UnclearError
 from nodes.recordings.formats.packed import check_size, open_archive, opening
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind, kind, number
 from nodes.recordings.tables.rows import Plain, Row, check_cells, split, trimmed
 from nodes.recordings.tables.text import Text
 from onebit_base.errors import InputError
+from onebit_base.wording import listing
 
 _EXCEL_ROWS = 1_048_576
 _ROWS_SEEN = 400
@@ -42,8 +44,9 @@ def workbook(path: Path, data: bytes, sheet: str | None) -> Plain:
     else:
         found = [pages[i] for i in names.matching(sheet, [page.title for page in pages])]
     if len(found) != 1:
-        flags = " or ".join(f"--sheet {names.quoted(page.title)}" for page in found or pages)
-        raise InputError(f"{path}: choose one of its sheets, with {flags}")
+        titles = [page.title for page in found or pages]
+        flags = (f"--sheet {names.quoted(title)}" for title in titles)
+        raise UnclearError(f"{path} has the sheets {listing(titles)}", flags, "; choose with {}")
     notes = [f"Only the sheet {found[0].title!r} is read."] if len(pages) > 1 and not sheet else []
     return Plain(rows(found[0]), notes=notes)
 
@@ -83,8 +86,10 @@ def parquet(path: Path, data: bytes) -> Plain:
         check_cells(path, file.metadata.num_rows * file.metadata.num_columns)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         check_size(path, sum(group.total_byte_size for group in groups))
-        header = flat(file.schema_arrow.empty_table()).column_names
-    return Plain((Row(line, list(cells)) for line, cells in enumerate(rows(), 1)), header)
+        schema = flat(file.schema_arrow.empty_table()).schema
+    units = [getattr(field.type, "unit", "") for field in schema]  # durations are whole numbers
+    numbered = (Row(line, list(cells)) for line, cells in enumerate(rows(), 1))
+    return Plain(numbered, schema.names, units=units)
 
 
 def labview(text: Text) -> Plain | None:

@@ -7,9 +7,11 @@ values (`temp: 20.5`) or a list of them, and its fields become columns.
 import ast
 import json
 import re
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -53,6 +55,9 @@ _LABELLED = re.compile(
 _SENTENCE = re.compile(r"[^\W\d][^;]* [^;]*")
 _JSON = re.compile(r"\{|\[[-+\d\s.,eEnul]*\],?$")
 _ZIGBEE2MQTT = re.compile(r"\D*(\d[\d-]{9}[ T][\d:]{8}).{0,80}? topic '([^']*)', payload '(.*)'")
+_BYTES = re.compile(r"""(?<![^\s:=,;])b['"]""")
+_TOLD = re.compile(r"""[^{\t]*[^\W\d][^\s{,;]*[ =]+['`]?(?=\{\s*["']\w)""")  # words, then JSON
+_TOPIC = re.compile(r"[^\W\d][\w.@-]*(?:/[\w.@:-]*\w)+")
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _parse = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False).decode
 
@@ -85,7 +90,7 @@ def json_array(text: Text) -> Plain | None:
         records = [dict(_flat(item)) for item in items]
     except (ValueError, RecursionError) as error:
         raise InputError(f"{text.path}: cannot read this JSON: {error}") from None
-    return _tabled(enumerate(records, 1), [])
+    return _tabled(enumerate(records, 1))
 
 
 def log(text: Text) -> Plain | None:
@@ -96,28 +101,35 @@ def log(text: Text) -> Plain | None:
     topics = sum("/" in e.origin.get("node", "") and not _is_keyed(e) for e in body)
     # Topics with a number each are a plain table, until other messages come between them.
     chatter = topics and any("node" in e.origin and e.message[:1].isalpha() for e in sample)
-    if not (keyed or listed or chatter) or 2 * (keyed + listed + topics) <= len(body):
+    mostly = bool(keyed or listed or chatter) and 2 * (keyed + listed + topics) > len(body)
+    # A client prints lines of its own between the messages, and may print more of them.
+    objects = sum(e.message.startswith("{") and bool(_json(e.message)) for e in sample)
+    if objects > max(1, sum(map(_has_readings, sample))):
+        fields: Callable[[str], Fields] = _json if not topics else _keys(sample)
+    elif not mostly or (not any(_JSON.match(e.message) for e in body) and _has_header(text)):
         return None
-    if not any(_JSON.match(e.message) for e in body) and _has_header(text):
-        return None
-    fields = _lists(sample) if listed > max(keyed, topics) else _keys(sample)
+    else:
+        fields = _lists(sample) if listed > max(keyed, topics) else _keys(sample)
     notes: list[str] = []
+    skipped: list[int] = []
 
     def records() -> Iterator[tuple[int, Fields]]:
-        passed, first = 0, ""
+        first = ""
         for entry in _entries(text):
             if found := fields(entry.message):
                 own = {f"payload.{k}" if k in entry.origin else k: v for k, v in found.items()}
                 yield entry.line, entry.origin | own
             else:
-                passed, first = passed + 1, first or f"line {entry.line} ({shown(entry.message)})"
-        if passed:
+                skipped.append(entry.line)
+                first = first or f"line {entry.line} ({shown(entry.message)})"
+        if skipped:
             notes.append(
-                f"Lines unlike the rest are left out: {passed:,}, the first being {first}."
+                f"Lines unlike the rest are left out: {len(skipped):,}, the first being {first}."
             )
 
     bare = not any(e.origin or _JSON.match(e.message) for e in body)
-    return _tabled(_joined(records()) if bare else records(), notes)
+    plain = _tabled(_joined(records()) if bare else records())
+    return replace(plain, notes=notes, skipped=skipped)
 
 
 def _entries(text: Text) -> Iterator[_Entry]:
@@ -127,6 +139,10 @@ def _entries(text: Text) -> Iterator[_Entry]:
             continue
         origin = {"time": start["time"], "": start["count"], "node": start["node"]}
         message, mark = line[start.end() :], start["mark"] or ""
+        if not _JSON.match(message) and (told := _TOLD.match(message[:_LONGEST])):
+            topic = _TOPIC.search(told[0])
+            origin["node"] = start["node"] or (topic[0] if topic else None)
+            message = message[told.end() : message.rfind("}") + 1]
         if start["node"]:
             marked = bool(_SENTENCE.fullmatch(message)) and mark == ";"
         else:
@@ -144,9 +160,16 @@ def _has_content(line: str) -> bool:
 
 
 def _unwrapped(line: str) -> str:
-    """The time, topic and payload in zigbee2mqtt's own log, or in a CSV row that quotes JSON."""
+    """The line without the quotes that a log, Python or a CSV file has put around its payload."""
     if line.endswith("'") and (published := _ZIGBEE2MQTT.fullmatch(line)):
         return "\t".join(published.groups())
+    if line.endswith(("'", '"')) and (quote := _BYTES.search(line[:_LONGEST])):
+        with (
+            suppress(ValueError, SyntaxError, AttributeError, MemoryError, RecursionError),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            payload: bytes = ast.literal_eval(line[quote.start() :])
+            return line[: quote.start()] + payload.decode(errors="replace").strip()
     if line.endswith('}"') and len(line) < 100_000:
         cells = split_lines([line], ",")[0]
         if 1 < len(cells) <= 3 and "/" in cells[-2]:
@@ -185,6 +208,14 @@ def _is_keyed(entry: _Entry) -> bool:
     )
 
 
+def _has_readings(entry: _Entry) -> bool:
+    """Whether a line that is not JSON has labelled numbers, or mostly numbers as a table's row."""
+    if _JSON.match(entry.message):
+        return False
+    words = re.split(r"[\s,;|]+", entry.message[:_LONGEST])
+    return _is_keyed(entry) or 2 * sum(kind(word) is Kind.NUMBER for word in words) >= len(words)
+
+
 def _keys(sample: list[_Entry]) -> Callable[[str], Fields]:
     # A label that comes only once is part of a greeting: "Sensors found: 3".
     seen = Counter(label for entry in sample for label in _labelled(entry.message))
@@ -193,16 +224,21 @@ def _keys(sample: list[_Entry]) -> Callable[[str], Fields]:
 
     def fields(message: str) -> Fields:
         if _JSON.match(message):
-            # Python's print() writes nearly JSON.
-            for parse in (_parse, ast.literal_eval) if len(message) < _LONGEST else (_parse,):
-                with suppress(ValueError, RecursionError, SyntaxError, TypeError, MemoryError):
-                    return dict(_flat(parse(message.rstrip(","))))
-            return {}
+            return _json(message)
         if topics and kind(message) in (Kind.NUMBER, Kind.GAP):
             return {"payload": message}
         return {k: v for k, v in _labelled(message).items() if k not in greeting}
 
     return fields
+
+
+def _json(message: str) -> Fields:
+    if _JSON.match(message):
+        # Python's print() writes nearly JSON.
+        for parse in (_parse, ast.literal_eval) if len(message) < _LONGEST else (_parse,):
+            with suppress(ValueError, RecursionError, SyntaxError, TypeError, MemoryError):
+                return dict(_flat(parse(message.rstrip(","))))
+    return {}
 
 
 def _flat(value: object, path: str = "") -> Iterator[tuple[str, str]]:
@@ -268,7 +304,7 @@ def _joined(records: Iterable[tuple[int, Fields]]) -> Iterator[tuple[int, Fields
     yield start, row
 
 
-def _tabled(records: Iterable[tuple[int, Fields]], notes: list[str]) -> Plain:
+def _tabled(records: Iterable[tuple[int, Fields]]) -> Plain:
     header: list[str] = []
 
     def rows() -> Iterator[Row]:
@@ -279,4 +315,4 @@ def _tabled(records: Iterable[tuple[int, Fields]], notes: list[str]) -> Plain:
             if fields:
                 yield Row(line, [fields.get(name, "") for name in header])
 
-    return Plain(rows(), header, notes=notes)
+    return Plain(rows(), header)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nodes.recordings.advice import UnclearError
 from nodes.recordings.formats import packed
 from nodes.recordings.options import RecordingOptions
 from nodes.recordings.tables import names
@@ -142,8 +143,9 @@ def _chosen(path: Path, variables: dict[str, Array], options: RecordingOptions) 
     elif len({arrays[name].shape for name in found}) == 1 and arrays[found[0]].ndim == 1:
         table = table_of(path, ((name, arrays[name]) for name in found))
     else:
-        flags = (f"--variable {names.quoted(name)} {arrays[name].shape}" for name in usable)
-        raise InputError(f"{path}: choose one of its variables, with {listing(flags)}")
+        shapes = listing(f"{name} {arrays[name].shape}" for name in usable)
+        flags = (f"--variable {names.quoted(name)}" for name in found or usable)
+        raise UnclearError(f"{path} has the variables {shapes}", flags, "; choose with {}")
     if (others := [name for name in usable if name not in found]) and options.variable is None:
         table.note(f"Variables left out: {listing(others)}.")
     for name, rate in arrays.items():
@@ -164,10 +166,8 @@ def _tabled(path: Path, values: Array, options: RecordingOptions) -> Table:
     shape = f"{rows:,} rows of {columns:,} numbers"
     guessed = options.rows is None and columns > rows > 0
     if guessed and columns < _CLEARLY_WIDER * rows:
-        raise InputError(
-            f"{path} has {shape}. If each row is a node, give --rows nodes; "
-            "if each is a slot, --rows slots"
-        )
+        problem = f"{path} has {shape}, and a row may be a node or a slot"
+        raise UnclearError(problem, ["--rows nodes", "--rows slots"])
     table = table_of(path, numbered(matrix.T if guessed or options.rows == "nodes" else matrix))
     if guessed:
         table.note(f"There are {shape}, so a row is taken as a node; if not, give --rows slots.")

@@ -19,11 +19,18 @@ _TEXT = (".csv", ".tsv", ".txt", ".dat", ".log")
 _OTHERS = (".lvm", ".jsonl", ".ndjson", ".json", ".xlsx", ".parquet", ".gz", ".zip")
 _ARRAYS = (".wav", ".npy", ".npz", ".mat")
 TABLE_SUFFIXES = _TEXT + _OTHERS + _ARRAYS
+_ABOUT = re.compile(r"(?i)(meta|.*meta_?data.*|read_?me.*|licen[cs]e|manifest)(\.\w+)?")
 
 
-def tables_among(paths: list[Path], notes: list[str]) -> list[Path]:
+def tables_among(paths: list[Path], folder: Path, notes: list[str]) -> list[Path]:
     """A folder's tables. Beside plain ones, a workbook or an archive is mostly their copy."""
     shown = [path for path in sorted(paths) if not path.name.startswith((".", "~$"))]
+    shown = [path for path in shown if path.suffix.lower() in TABLE_SUFFIXES]
+    inner = {path: path.relative_to(folder) for path in shown if folder in path.parents}
+    about = [path for path, name in inner.items() if any(map(_ABOUT.fullmatch, name.parts))]
+    if 0 < len(about) < len(shown):
+        notes.append(f"Not read, as metadata: {listing(inner[p].as_posix() for p in about)}.")
+        shown = sorted(set(shown).difference(about))
     groups = [[p for p in shown if p.suffix.lower() in kind] for kind in (_TEXT, _OTHERS, _ARRAYS)]
     first, *rest = [group for group in groups if group] or [[]]
     if others := [path.name for group in rest for path in group]:
@@ -47,7 +54,7 @@ def unpack(path: Path, notes: list[str]) -> Iterator[tuple[Path, bytes]]:
             yield path, data  # a workbook, or NumPy's named arrays
             return
         members = {path.joinpath(*PurePath(m.filename).parts): m for m in archive.infolist()}
-        if not (tables := tables_among(list(members), notes)):
+        if not (tables := tables_among(list(members), path, notes)):
             raise InputError(f"{path} holds no file that ends in {', '.join(TABLE_SUFFIXES)}")
         for table in tables:
             with archive.open(members[table]) as file:

@@ -43,6 +43,7 @@ _TIME = re.compile(
     re.IGNORECASE,
 )
 _CLOCK = re.compile(CLOCK)
+_CLOCK_FIRST = re.compile(rf"(?P<clock>{CLOCK}),? +(?=[^:;]*\d$)")
 
 
 class Kind(Enum):
@@ -64,7 +65,7 @@ def kind(cell: str) -> Kind:
     cell = tidy(cell)
     if _CLOCK.fullmatch(cell):
         return Kind.CLOCK
-    return Kind.DATE if _TIME.fullmatch(cell) else Kind.TEXT
+    return Kind.DATE if _TIME.fullmatch(date_first(cell)) else Kind.TEXT
 
 
 def is_gap(cell: str) -> bool:
@@ -100,6 +101,13 @@ def tidy(cell: str) -> str:
     )
 
 
+def date_first(cell: str) -> str:
+    """`09:00 14/05/2024` as `14/05/2024 09:00`."""
+    match = _CLOCK_FIRST.match(cell)
+    return f"{cell[match.end() :]} {match['clock'].strip()}" if match else cell
+
+
 def shown(cell: str) -> str:
     """A cell as a message quotes it."""
-    return repr(cell if len(cell) <= 60 else cell[:57] + "...")
+    # Long names, such as topics, mostly differ towards their end.
+    return repr(cell if len(cell) <= 70 else f"{cell[:27]}...{cell[-40:]}")

@@ -2,16 +2,21 @@
 
 import re
 from array import array
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
+from operator import gt, lt
 
+from nodes.recordings import quantities
 from nodes.recordings.tables import names
-from nodes.recordings.tables.cells import shown
+from nodes.recordings.tables.cells import Kind, shown
 from nodes.recordings.tables.table import Table
 from onebit_base.errors import InputError
 from onebit_base.wording import listing
 
+_MOST_CHOICES = 12
+_ROWS_SEEN = 2000
 _NUMBERS = re.compile(r"#?([0-9]{1,9})(?:-([0-9]{1,9}))?")
 
 
@@ -56,7 +61,43 @@ def lookup(table: Table, spec: str) -> list[int]:
         first, last = int(match[1]), int(match[2] or match[1])
         if first >= 1 and last <= len(table.columns):
             return list(range(first - 1, last))
-    return []
+        return []
+    # A logger may only number its columns, and say in the rows below what they measure.
+    found = sorted({c for row in table.captions for c in names.matching(spec, row) if spec})
+    return [column for column in found if column < len(table.columns)]
+
+
+def spec_of(table: Table, column: int) -> str:
+    """What a user types for this column. A bare number would mean a column of that name."""
+    number = str(column + 1)
+    return number if lookup(table, number) == [column] else names.quoted(f"#{number}")
+
+
+def time_flags(table: Table, besides: int | None = None) -> list[str]:
+    """The flags for each other column that could hold the time: dates, or a counter."""
+
+    def may_be_time(column: int) -> bool:
+        if table.kinds[column] is Kind.NUMBER:
+            cells = table.columns[column][:_ROWS_SEEN]
+            counts = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 20]
+            rises, falls = (sum(map(order, counts, counts[1:])) for order in (lt, gt))
+            return len(counts) == len(cells) and rises > 5 * falls
+        return table.kinds[column] in (Kind.DATE, Kind.CLOCK)
+
+    others = [c for c in range(len(table.columns)) if c != besides and may_be_time(c)]
+    return [f"--time {spec_of(table, column)}" for column in others[:_MOST_CHOICES]]
+
+
+def value_flags(table: Table, columns: Sequence[int], labels: Sequence[str] = ()) -> list[str]:
+    """For each group of these columns, the flags that choose it. By default, names group them."""
+    counts = Counter(table.names)
+    labels = labels or [quantities.family(table.names[c]) or str(c) for c in columns]
+    own = [
+        table.names[c] if table.names[c] and counts[table.names[c]] == 1 else f"#{c + 1}"
+        for c in columns
+    ]
+    rest = (table.names[c] for c in set(range(len(table.columns))).difference(columns))
+    return list(quantities.choices(own, labels, "--value", rest).values())[:_MOST_CHOICES]
 
 
 def select_one(table: Table, spec: str, flag: str) -> int:

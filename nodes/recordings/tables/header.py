@@ -21,7 +21,8 @@ def find_header(sample: Sequence[Row], separator: str) -> tuple[Row | None, int]
         return sample[0], 1
     body = filled[len(filled) // 2 :]
     width = max(len(sample[i].cells) for i in body)
-    start = _first_data(kinds, body)
+    usual = _usual_kinds(kinds, body)
+    start = _first_data(kinds, body, usual)
     for i in range(max(0, start - 1), min(start + 1, len(sample) - 1)):
         named = i > 0 and len(sample[i - 1].cells) >= width and Kind.TEXT in kinds[i - 1][1:]
         if not named and _is_numbered_header(sample[i].cells, sample[i + 1 :], width):
@@ -37,19 +38,31 @@ def find_header(sample: Sequence[Row], separator: str) -> tuple[Row | None, int]
             start -= 1
         return None, start
     best = max(candidates, key=lambda i: (_merit(above[i].cells, width), i))
-    # Rows of units may lie between the names and the data.
-    data = (i for i in range(best + 1, start) if i in filled or _all_gaps(sample[i], kinds[i]))
+    # Units and other captions may lie between the names and the data.
+    between = (i for i in range(best + 1, start) if not _is_caption(kinds[i], usual))
+    data = (i for i in between if i in filled or _all_gaps(sample[i], kinds[i]))
     return above[best], next(data, start)
 
 
-def _first_data(kinds: list[list[Kind]], body: list[int]) -> int:
-    """The first row that is shaped like the later ones."""
+def _is_caption(kinds: list[Kind], usual: dict[int, Kind]) -> bool:
+    """Words where the data has numbers, and no time or no reading: so no damaged row of data."""
+    pairs = [(k, usual[c]) for c, k in enumerate(kinds) if usual.get(c) in _VALUES]
+    untimed = (Kind.GAP, Kind.DATE) in pairs or (Kind.GAP, Kind.CLOCK) in pairs
+    unlike = all(k is not expected for k, expected in pairs)
+    return (Kind.TEXT, Kind.NUMBER) in pairs and (untimed or unlike)
+
+
+def _usual_kinds(kinds: list[list[Kind]], body: list[int]) -> dict[int, Kind]:
     seen: dict[int, Counter[Kind]] = {}
     for i in body:
         for column, k in enumerate(kinds[i]):
             if k is not Kind.GAP:
                 seen.setdefault(column, Counter())[k] += 1
-    usual = {column: counts.most_common(1)[0][0] for column, counts in seen.items()}
+    return {column: counts.most_common(1)[0][0] for column, counts in seen.items()}
+
+
+def _first_data(kinds: list[list[Kind]], body: list[int], usual: dict[int, Kind]) -> int:
+    """The first row that is shaped like the later ones."""
 
     def agreement(row: list[Kind]) -> int:
         pairs = [(k, usual[c]) for c, k in enumerate(row) if usual.get(c) in _VALUES]

@@ -1,12 +1,13 @@
 """Columns of text as numbers. The decimal mark is decided once for a whole file."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nodes.recordings.advice import UnclearError
 from nodes.recordings.tables.arrays import NumberColumn
 from nodes.recordings.tables.cells import Kind, is_gap, number, shown
 from nodes.recordings.tables.table import Table
@@ -16,7 +17,9 @@ from onebit_base.errors import InputError
 LARGEST = 1e100
 
 
-def find_decimal(table: Table, columns: Sequence[int], remedy: str, strict: bool = False) -> str:
+def find_decimal(
+    table: Table, columns: Sequence[int], remedy: str = "", strict: bool = False
+) -> str:
     """The mark that these columns' numbers use. `1,234` does not tell; `strict` never assumes."""
     if not table.spelled:
         return "."
@@ -46,7 +49,9 @@ def find_decimal(table: Table, columns: Sequence[int], remedy: str, strict: bool
         table.note(f"The {mark!r} in {shown(cell)} is read as the decimal mark (see --decimal).")
         return mark
     row = table.columns[column].index(cell)
-    raise table.error(row, column, f"may hold a decimal mark or a thousands mark; {remedy}")
+    problem = f"{table.quote(row, column)} may hold a decimal mark or a thousands mark"
+    flags = ["--decimal point", "--decimal comma"]
+    raise UnclearError(f"{problem}; {remedy}" if remedy else problem, flags)
 
 
 class Numbers:
@@ -74,6 +79,16 @@ class Numbers:
                 raise self._table.error(row, column, str(problem)) from None
         return np.fromiter(map(values.__getitem__, cells), np.float64, len(cells))
 
+    def strays(self, cells: Iterable[str]) -> Iterator[str]:
+        """The cells that are refused, but that might mean that there is no reading."""
+        for cell in cells:
+            parsed = number(cell, ".") or number(cell, ",")
+            if abs(parsed[0]) > LARGEST if parsed else not self._is_gap(cell):
+                yield cell
+
+    def _is_gap(self, cell: str) -> bool:
+        return is_gap(cell) or cell.casefold() in self._words
+
     def _unspelled(self, column: int, cells: NumberColumn) -> NDArray[np.float64]:
         # A code is compared at the array's own precision: float32 has no exact -999.9.
         with np.errstate(all="ignore"):
@@ -88,7 +103,7 @@ class Numbers:
     def _value(self, cell: str) -> float:
         parsed = number(cell, self._decimal)
         if parsed is None:
-            if is_gap(cell) or cell.casefold() in self._words:
+            if self._is_gap(cell):
                 return math.nan
             if number(cell, "," if self._decimal == "." else "."):
                 raise InputError(f"does not fit this file's decimal mark, {self._decimal!r}")

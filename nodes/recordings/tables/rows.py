@@ -39,6 +39,8 @@ class Plain:
     separator: str = "\t"
     units: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    skipped: list[int] = field(default_factory=list)
+    """The lines that give no row."""
     text: Text | None = None
 
 

@@ -9,9 +9,21 @@ from functools import cached_property
 from itertools import chain, islice, zip_longest
 from pathlib import Path
 
-from nodes.recordings.tables.cells import UNIT, Kind, kind, shown
+from nodes.recordings.advice import UnclearError
+from nodes.recordings.options import SECONDS
+from nodes.recordings.tables.cells import UNIT, Kind, kind, number, shown
 from nodes.recordings.tables.header import find_header
-from nodes.recordings.tables.names import DATE_PARTS, KNOWN, TIME, from_text, key, unit, whole
+from nodes.recordings.tables.names import (
+    DATE_PARTS,
+    KNOWN,
+    STEP,
+    TIME,
+    from_text,
+    key,
+    time_unit,
+    unit,
+    whole,
+)
 from nodes.recordings.tables.rows import Plain, Row, check_cells
 from onebit_base.errors import InputError
 
@@ -19,10 +31,15 @@ _SAMPLE_ROWS = 400
 _SAMPLE_CELLS = 200_000
 _CHUNK_CELLS = 100_000
 _FOOTER_ROWS = 10
-_SUMMARY = re.compile(
+_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t"}
+SUMMARY = re.compile(
     r"(grand )?(totals?|summe|sum|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count):?",
     re.IGNORECASE,
 )
+
+
+class EmptyError(InputError):
+    """The file has no numbers at all."""
 
 
 @dataclass
@@ -35,8 +52,10 @@ class Table:
     """Each row's line in the file."""
     notes: list[str] = field(default_factory=list)
     """What the reader decided or left out, for the user to check."""
-    units: list[str] = field(default_factory=list)
-    """The row of units, if there is one."""
+    captions: list[list[str]] = field(default_factory=list)
+    """The rows between the names and the data: units, serial numbers and the like."""
+    skipped: list[int] = field(default_factory=list)
+    """The lines that hold something, yet are neither names nor data."""
     widths: "array[int]" = field(default_factory=lambda: array("q"))
     header_width: int = 0
     unfinished: bool = False
@@ -59,15 +78,27 @@ class Table:
             return [Kind.NUMBER] * len(self.columns)
         return [column_kind(column) for column in self.columns]
 
+    @cached_property
+    def units(self) -> list[str]:
+        """The caption with units that are known. Among few captions, it is else the first."""
+        known = (
+            row for row in self.captions if any(re.fullmatch(UNIT, c) or time_unit(c) for c in row)
+        )
+        row = next(known, self.captions[0] if 0 < len(self.captions) <= 2 else [])
+        return [cell if kind(cell) is Kind.TEXT else "" for cell in row]
+
     def label(self, column: int) -> str:
         name = self.names[column]
         return f"{column + 1} ({shown(name)})" if name else str(column + 1)
 
     def error(self, row: int, column: int, problem: str) -> InputError:
         """An error that quotes a cell, and goes on with `problem`."""
+        return InputError(f"{self.quote(row, column)} {problem}")
+
+    def quote(self, row: int, column: int) -> str:
         place = "line" if self.spelled else "row"
         where = f"{self.path}, {place} {self.lines[row]}, column {self.label(column)}"
-        return InputError(f"{where}: {shown(self.columns[column][row])} {problem}")
+        return f"{where}: {shown(self.columns[column][row])}"
 
     def note(self, message: str) -> None:
         self.notes.append(message)
@@ -86,20 +117,26 @@ class Table:
         named = unit(self.names[column])
         return named if re.fullmatch(UNIT, named) else "".join(self.units[column : column + 1])
 
+    def time_unit(self, column: int) -> str:
+        """The symbol of the unit of time that stands below the column's name or in it, if any."""
+        below = "".join(self.units[column : column + 1])
+        return time_unit(below) or time_unit(unit(self.names[column]))
+
 
 def build_table(
     path: Path, plain: Plain, line: int | None = None, progress: Callable[[str], object] = str
 ) -> Table:
     """`line` is that of the names, or 0 for none."""
-    table = Table(path, plain.separator, plain.header, notes=plain.notes)
+    table = Table(path, plain.separator, plain.header, notes=plain.notes, skipped=plain.skipped)
     rows = plain.rows if plain.header is not None else _start(table, plain.rows, line)
     columns = _fill(table, rows, progress)
-    table.units = table.units or plain.units
+    if plain.units:
+        table.captions.append(plain.units)
     count = len(table.lines)
     _drop_footer(table, columns)
     table.columns = list(columns)
     if not table.lines:
-        raise InputError(f"{path} has no rows of numbers")
+        raise EmptyError(f"{path} has no rows of numbers")
     if text := plain.text:
         table.unfinished = len(table.lines) == count and text.data[-1:] not in b"\r\n\0"
         if text.guessed and _has_foreign_letters(table):
@@ -122,7 +159,8 @@ def column_kind(cells: Sequence[str]) -> Kind:
 def _start(table: Table, rows: Iterator[Row], line: int | None) -> Iterator[Row]:
     """Set the header, and give the rows from the first one of data."""
     if line:
-        header = next((row for row in rows if row.line >= line), None)
+        while (header := next(rows, None)) and header.line < line:
+            table.skipped.append(header.line)
         if header is None or header.line != line:
             raise InputError(f"{table.path}, line {line}: no names here; check --header")
         table.header, table.header_width = header.cells, header.width
@@ -135,14 +173,26 @@ def _start(table: Table, rows: Iterator[Row], line: int | None) -> Iterator[Row]
         if len(sample) == _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(sample) > 20):
             break
     if not sample:
-        raise InputError(f"{table.path} is empty")
+        raise EmptyError(f"{table.path} is empty")
     header, start = find_header(sample, table.separator)
     if header and line != 0:
         if start < len(sample):
             _complete(header.cells, sample[start].cells, table.separator)
         table.header, table.header_width = header.cells, max(header.width, len(header.cells))
-        table.units = next((row.cells for row in sample[:start] if row.line > header.line), [])
+        table.captions = [row.cells for row in sample[:start] if row.line > header.line]
+        table.period = _stated_step(header.cells, table.captions)
+    names_at = header.line if header and table.header else None
+    table.skipped += [row.line for row in sample[:start] if row.line != names_at]
     return chain(sample[start:], rows)
+
+
+def _stated_step(header: list[str], captions: list[list[str]]) -> float | None:
+    """An oscilloscope may give the seconds between its samples once, beside the units."""
+    for name, cell in (pair for row in captions for pair in zip(header, row, strict=False)):
+        step = number(cell, ".") or number(cell, ",")
+        if key(name) in STEP and step and 1e-15 < step[0] < 1e9:
+            return step[0] * SECONDS[time_unit(unit(name)) or "s"]
+    return None
 
 
 def _complete(header: list[str], first: list[str], separator: str) -> None:
@@ -171,11 +221,7 @@ def _fill(table: Table, rows: Iterable[Row], progress: Callable[[str], object]) 
             continue
         if len(cells) > width:
             if header and len(cells) > len(header):
-                raise InputError(
-                    f"{table.path}, line {line}: {len(cells)} cells under {width} names, the last "
-                    f"being {shown(cells[-1])}; quote any cell that holds the separator "
-                    f"{table.separator!r}, or give --separator or --header"
-                )
+                raise _too_many_cells(table, line, cells, width)
             width = max(len(cells), len(header or ()))
         chunk.append(cells)
         table.lines.append(line)
@@ -186,6 +232,18 @@ def _fill(table: Table, rows: Iterable[Row], progress: Callable[[str], object]) 
             progress(f"{table.path.name}, line {line:,}")
     _append(table, columns, chunk, width)
     return columns
+
+
+def _too_many_cells(table: Table, line: int, cells: list[str], width: int) -> UnclearError:
+    problem = (
+        f"{table.path}, line {line}: {len(cells)} cells under {width} names, the last being "
+        f"{shown(cells[-1])}; quote any cell that holds the separator {table.separator!r}"
+    )
+    others = (name for name, mark in _SEPARATORS.items() if any(mark in cell for cell in cells))
+    remedies = [f"--separator {name}" for name in others]
+    if all(kind(cell) is not Kind.NUMBER for cell in cells):
+        remedies.append(f"--header {line}")
+    return UnclearError(problem, remedies, ", or give {}")
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -210,12 +268,13 @@ def _drop_footer(table: Table, columns: list[list[str]]) -> None:
         words = kinds == {Kind.TEXT} and sum(map(bool, cells)) == 1
         # A node may be called "max", but then it has other rows too.
         summary = not kinds & {Kind.DATE, Kind.CLOCK} and any(
-            _SUMMARY.fullmatch(column[-1]) and column.count(column[-1]) == 1 for column in columns
+            SUMMARY.fullmatch(column[-1]) and column.count(column[-1]) == 1 for column in columns
         )
         if not words and not summary:
             return
         first = next(cell for cell in cells if cell and kind(cell) is Kind.TEXT)
-        table.note(f"Line {table.lines.pop()} ({shown(first)}) is left out as a footer.")
+        table.skipped.append(table.lines.pop())
+        table.note(f"Line {table.skipped[-1]} ({shown(first)}) is left out as a footer.")
         for column in columns:
             column.pop()
 

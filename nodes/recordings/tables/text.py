@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from nodes.recordings.advice import UnclearError
 from onebit_base.errors import InputError
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
@@ -29,6 +30,8 @@ _NOT_TEXT = {
 }
 # Western text has its accents singly or in pairs. Not so other scripts, nor UTF-8 with a bad byte.
 _NOT_WESTERN = re.compile(rb"[\0\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]|[\x80-\xff]{4}")
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x1a\x1c-\x1f]")
+_CODE_PAGES = ("cp1250", "cp1251", "cp932", "gbk")
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,17 +55,34 @@ def decode(path: Path, data: bytes, encoding: str | None = None) -> Text:
     try:
         text = data.decode(known or "utf-8")
     except UnicodeError as error:
-        if not known and not _NOT_WESTERN.search(data):
+        if not known and not _NOT_WESTERN.search(data) and not _is_binary(data):
             return Text(path, data, "cp1252", guessed=True)
+        if not known and _is_binary(data):
+            raise _unknown_format(path) from None
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-        raise InputError(
-            f"{path}, line {line}: this is not {known or 'UTF-8'} text; save it as UTF-8, "
-            "or name its code page with --encoding (cp1250, cp1251, cp932, gbk...)"
+        raise UnclearError(
+            f"{path}, line {line}: this is not {known or 'UTF-8'} text; save it as UTF-8",
+            (f"--encoding {name}" for name in _CODE_PAGES),
+            ", or name its code page, such as with {}",
         ) from None
     if "\0" in text:
+        if not known and _is_binary(data):
+            raise _unknown_format(path)
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{path}, line {line}: a NUL byte; the file is damaged or is not text")
     return Text(path, data, known or "utf-8")
+
+
+def _is_binary(data: bytes) -> bool:
+    """Text in any code page has next to no control characters, and other data has an eighth."""
+    start = data[:4096]
+    return len(_CONTROL.findall(start)) > max(2, len(start) / 50)
+
+
+def _unknown_format(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not text, nor WAV, NumPy, MATLAB, Excel or Parquet; export it as one of these"
+    )
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

@@ -13,14 +13,16 @@ import numpy as np
 from dateutil import parser
 from numpy.typing import NDArray
 
+from nodes.recordings.advice import UnclearError
 from nodes.recordings.options import SECONDS, RecordingOptions
-from nodes.recordings.tables import names
-from nodes.recordings.tables.cells import CLOCK, DATE, Kind, kind, shown, tidy
+from nodes.recordings.tables.cells import CLOCK, DATE, Kind, date_first, kind, shown, tidy
+from nodes.recordings.tables.columns import time_flags
 from nodes.recordings.tables.numbers import Numbers, find_decimal
 from nodes.recordings.tables.table import Table
 from onebit_base.errors import InputError
 
 DAY = 86400.0
+ZONE_WORDING = "; give {}, or the zone that the logger kept"
 _UNIX_YEARS = (5e8, 4.2e9)  # 1985 to 2103
 _SERIAL_DAYS = (30_000, 70_000)  # 1982 to 2091
 _SERIAL_1970 = 25_569
@@ -73,7 +75,7 @@ def find_date_order(stamps: Sequence[Stamps], options: RecordingOptions) -> str:
         if each.columns and each.table.kinds[each.columns[0]] is Kind.DATE:
             cells = [cell for cell in dict.fromkeys(each.cells()) if not cell[:4].isdecimal()]
             distinct = max(distinct, len(cells))
-            for match in filter(None, map(_STAMP.match, map(tidy, cells))):
+            for match in filter(None, map(_STAMP.match, map(_plain, cells))):
                 dates.setdefault(match["date"], each)
     if not dates:
         return "ymd"
@@ -98,9 +100,17 @@ def find_date_order(stamps: Sequence[Stamps], options: RecordingOptions) -> str:
     if orders == [best, "ymd"]:
         table.note(f"Dates are read as {best}, with the year last (--date-order).")
         return best
-    row = next(i for i, cell in enumerate(table.columns[column]) if tidy(cell).startswith(text))
-    flags = " or ".join(f"--date-order {order}" for order in orders)
-    raise table.error(row, column, f"can be read as more than one date; give {flags}")
+    row = next(i for i, cell in enumerate(table.columns[column]) if _plain(cell).startswith(text))
+    problem = f"{table.quote(row, column)} can be read as more than one date"
+    raise UnclearError(problem, (f"--date-order {order}" for order in orders))
+
+
+def _plain(cell: str) -> str:
+    return date_first(tidy(cell))
+
+
+def time_unit_flags() -> list[str]:
+    return [f"--time-unit {unit}" for unit in ("s", "ms", "us", "ns", "excel")]
 
 
 def read_times(
@@ -130,23 +140,35 @@ def read_times(
         try:
             moment = _moment(tidy(cell).strip(), order, options.time_format, zone)
             if zoned not in (None, zoned := moment.tzinfo is not None):
-                raise InputError(f"and {shown(cells[0])} do not both name a zone; give --timezone")
+                where = table.quote(int(rows[cells.index(cell)]), column)
+                problem = f"{where} and {shown(cells[0])} do not both name a zone"
+                raise UnclearError(problem, ["--timezone UTC"], ZONE_WORDING)
             seconds[cell] = moment.timestamp() if zoned else (moment - _EPOCH).total_seconds()
             if not _CALENDAR[0] < seconds[cell] < _CALENDAR[1]:
                 raise ValueError
             if zone and (later := moment.replace(fold=1).timestamp() - seconds[cell]) > 0:
                 repeats[cell] = later
-        except (ValueError, ArithmeticError, re.error) as error:
+        except UnclearError:
+            raise
+        except (ValueError, ArithmeticError, re.error):
             if dated and _UNSET.match(cell):
                 continue
-            problem = "is not a time; correct it, or give --time, --date-order or --time-format"
-            problem = str(error) if isinstance(error, InputError) else problem
-            raise table.error(int(rows[cells.index(cell)]), column, problem) from None
+            problem = "is not a time; correct it, or spell out its form with --time-format"
+            error = _not_a_time(table, int(rows[cells.index(cell)]), column, problem)
+            if options.date_order:
+                error.remedies[:0] = (f"--date-order {each}" for each in _STATED if each != order)
+            raise error from None
     times = np.fromiter(map(seconds.__getitem__, cells), np.float64, len(cells))
     if untimed := rows[np.isnan(times)].tolist():
         table.note_untimed(untimed)
     again = np.array([repeats.get(cell, 0.0) for cell in cells]) if repeats else 0
     return times, again, Clock.UTC if zoned else Clock.LOCAL
+
+
+def _not_a_time(table: Table, row: int, column: int, problem: str) -> UnclearError:
+    return UnclearError(
+        f"{table.quote(row, column)} {problem}", time_flags(table, column), ", or give {}"
+    )
 
 
 def _assembled(parts: str) -> str:
@@ -166,17 +188,19 @@ def unix_unit(value: float) -> str | None:
 def _counted(
     table: Table, column: int, rows: NDArray[np.intp], options: RecordingOptions
 ) -> tuple[NDArray[np.float64], Clock]:
-    decimal = options.decimal or find_decimal(table, [column], "give --decimal point or comma")
-    counts = Numbers(table, decimal, "correct it, or give --time").read(column, rows)
+    decimal = options.decimal or find_decimal(table, [column])
+    try:
+        counts = Numbers(table, decimal, "correct it").read(column, rows)
+    except InputError as error:
+        raise UnclearError(str(error), time_flags(table, column), ", or give {}") from None
     for row in rows[np.isnan(counts)][:1]:
         raise table.error(row, column, "is not a time, yet the row has a reading")
     middle = float(np.median(counts))
-    named = names.unit(table.names[column])
-    unit = options.time_unit or (named if named in SECONDS else unix_unit(middle))
+    unit = options.time_unit or table.time_unit(column) or unix_unit(middle)
     if unit is None and _SERIAL_DAYS[0] < counts.min() <= counts.max() < _SERIAL_DAYS[1]:
-        problem = "may be a spreadsheet's date or seconds; give --time-unit excel or --time-unit s"
         if options.period or options.hold:
-            raise table.error(int(rows[0]), column, problem)
+            problem = f"{table.quote(int(rows[0]), column)} may be a spreadsheet's date or seconds"
+            raise UnclearError(problem, ["--time-unit excel", "--time-unit s"])
         table.note("Times are taken as plain numbers; if they are dates, give --time-unit excel.")
     if unit == "excel":
         times, clock = np.round((counts - _SERIAL_1970) * DAY, 3), Clock.LOCAL
@@ -186,7 +210,9 @@ def _counted(
         clock = Clock.UNIX if unix_unit(middle * scale) == "s" else Clock.ELAPSED
     if clock is not Clock.ELAPSED:
         for row in rows[(times < _CALENDAR[0]) | (times > _CALENDAR[1])][:1]:
-            raise table.error(row, column, "is off the calendar; correct it, or give --time-unit")
+            problem = f"{table.quote(row, column)} is off the calendar; correct it"
+            remedies = [f"--time-unit {fitting}"] if (fitting := unix_unit(middle)) else []
+            raise UnclearError(problem, remedies, ", or give {}")
     return times, clock
 
 
@@ -196,7 +222,7 @@ def _times_of_day(table: Table, column: int, rows: NDArray[np.intp]) -> NDArray[
         try:
             times[i] = _since_midnight(tidy(table.columns[column][row]))
         except ValueError:
-            raise table.error(row, column, "is not a time of day; check --time") from None
+            raise _not_a_time(table, row, column, "is not a time of day; correct it") from None
     # A step of more than half a day is a small step the other way, across midnight.
     return np.unwrap(times, period=DAY) if np.any(np.diff(times) < -DAY / 2) else times
 
@@ -214,7 +240,7 @@ def _since_midnight(text: str) -> float:
 
 
 def _moment(text: str, order: str, spelling: str | None, zone: tzinfo | None) -> datetime:
-    moment = datetime.strptime(text, spelling) if spelling else _usual(text, order)
+    moment = datetime.strptime(text, spelling) if spelling else _usual(date_first(text), order)
     return moment.replace(tzinfo=zone) if zone and not moment.tzinfo else moment
 
 

@@ -1,7 +1,7 @@
 """A replay as JSON and as text."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from fusion.estimators.protocol import Estimates
 from nodes.recordings.recording import Recording
 from onebit.offline.replay.run import Comparison
-from onebit.offline.replay.tables import when
+from onebit.offline.replay.tables import stamps, when
 from onebit.offline.rivals.compare import plain_rivals
 from onebit.offline.rivals.plain import median_errors
 from onebit.offline.rivals.tuned import Tuned
@@ -46,6 +46,7 @@ def summary(replay: Comparison) -> dict[str, Any]:
         "nodes": len(recording.ids),
         "ids": list(recording.ids),
         "reference": recording.reference_name,
+        "source": dataclasses.asdict(recording.source),
         "notes": list(recording.notes),
     }
 
@@ -72,14 +73,27 @@ def run_summary(estimator: str, played: Estimates, recording: Recording | None) 
     }
 
 
-def describe(replay: Comparison, valid: tuple[float, float] | None) -> str:
-    recording, errors = replay.recording, replay.errors
+def describe_recording(recording: Recording, valid: tuple[float, float] | None) -> str:
+    """How the files were read."""
     mean = "the mean of the readings" + (f" from {valid[0]:g} to {valid[1]:g}" if valid else "")
-    gaps = np.isnan(recording.readings).mean()
+    gaps, source = np.isnan(recording.readings).mean(), recording.source
+    first = ["gap" if np.isnan(value) else f"{value:.6g}" for value in recording.readings[0]]
+    return _aligned(
+        [
+            ("time", source.time),
+            ("slots", f"{len(recording.times):,} of {recording.period:g} s, with {gaps:.1%} gaps"),
+            ("nodes", f"{len(recording.ids):,}: {_some(recording.ids)}"),
+            ("readings", source.readings),
+            ("left out", source.left_out),
+            ("first slot", f"at {stamps(recording, [0])[0]}: {_some(first)}"),
+            ("reference", recording.reference_name or mean),
+        ]
+    )
+
+
+def describe(replay: Comparison) -> str:
+    recording, errors = replay.recording, replay.errors
     lines = [
-        ("nodes", f"{len(recording.ids):,}: {_some(recording.ids)}"),
-        ("slots", f"{len(recording.times):,} of {recording.period:g} s, with {gaps:.1%} gaps"),
-        ("reference", recording.reference_name or mean),
         ("estimator", replay.estimator),
         ("scored", f"{errors.scored:,} slots, after the first {replay.skipped:,}"),
         ("RMSE", _figure(errors.rmse)),
@@ -153,6 +167,10 @@ def _table(
         lines.append(("failed", f"the solver failed on {len(played.failures):,} slots"))
     for number, fault in enumerate(_faults(estimator, played, recording)):
         lines.append(("" if number else "faulty", fault))
+    return _aligned(lines)
+
+
+def _aligned(lines: list[tuple[str, str]]) -> str:
     return "\n".join(f"{name:<15}{text}" for name, text in lines)
 
 
@@ -168,7 +186,7 @@ def _faults(estimator: str, played: Estimates, recording: Recording | None) -> I
         yield f"{name}: {flags.sum():,} slots, first at {start} (slot {first:,}), {end}; {why}"
 
 
-def _some(ids: tuple[str, ...]) -> str:
+def _some(ids: Sequence[str]) -> str:
     """As many names as fit a line."""
     fitting = int(np.searchsorted(np.cumsum([len(name) + 2 for name in ids]), 75))
     return listing(ids, max(1, fitting))
