@@ -126,7 +126,10 @@ def _run_lorawan(settings: Settings, kind: str, stop: threading.Event) -> None:
     with contextlib.ExitStack() as stack:
         source = network = stack.enter_context(Connection(settings.mqtt))
         if own.mqtt:
-            source = stack.enter_context(Connection(own.mqtt))
+            try:
+                source = stack.enter_context(Connection(own.mqtt))
+            except InputError as error:  # it names a key under `mqtt`
+                raise InputError(f"bridge.{error}") from None
         forwarder = stack.enter_context(_forwarding(network, settings))
         LorawanBridge(server, topic, forwarder).run(source, stop)
 

@@ -9,7 +9,16 @@ import signal
 import psutil
 import pytest
 
-from tests.nodes.rigs.boards import Asker, Board, aggregator, celsius, ended, micropython, sketch
+from tests.nodes.rigs.boards import (
+    Asker,
+    Board,
+    aggregator,
+    celsius,
+    ended,
+    impatient_bridge,
+    micropython,
+    sketch,
+)
 from tests.support.processes import Lab, onebit
 from tests.support.waiting import until
 
@@ -23,7 +32,7 @@ def test_local_ports(lab):
     mute = Board(lab, "mute").plug(MUTE_NODE)  # as if its only `H` had come before the bridge
     ports = {"küche": uno, "pico": pico, "late": late, "mute": mute}
     settings = lab.settings(bridge={"ports": {name: str(b.device) for name, b in ports.items()}})
-    bridge = lab.start("bridge", settings)
+    bridge = impatient_bridge(lab, settings)
     assert asker.brackets("küche", celsius())
     assert asker.brackets("pico", -3.5)
     assert asker.ask("mute", 0) == 1
@@ -97,7 +106,7 @@ def test_iotlabs_topics(lab, own_broker):
         iotlab["mqtt"] = {"port": testbed.port}
     asker, tap = Asker(lab), testbed.tap("site/+/in", on_message=node)
     tap.publish("site/m3-8/out", "H", retain=True)
-    lab.start("bridge", lab.settings(bridge={"iotlab": iotlab}))
+    impatient_bridge(lab, lab.settings(bridge={"iotlab": iotlab}))
     until(lambda: say(tap, "H") or asker.statuses("m3-7"))
     assert asker.brackets("m3-7", 21.5)
     assert asker.statuses("m3-8") == []
@@ -116,7 +125,7 @@ def test_the_bridge_as_a_gateway(lab):
     command = aggregator(lab.folder, {f"m3-{number}": sketch() for number in range(1, 8)})
     settings = lab.settings(start=20, dither=1)
     arguments = ["--gateway", "site", "--exec", command, "--serial", board.device]
-    bridge = lab.start("bridge", settings, *arguments)
+    bridge = impatient_bridge(lab, settings, *arguments)
     lab.start("fusion", settings)
     values = sorted(estimate["value"] for estimate in estimates(8, 30))
     assert values[15] == pytest.approx(celsius(), abs=0.25)

@@ -98,7 +98,7 @@ def test_the_header_needs_no_library(tmp_path):
 
 
 def test_serial_micropython_greets_again(bare_lab):
-    command = micropython("import onebit_serial\nonebit_serial.run(float)")
+    command = micropython("import onebit_serial as node; node._QUIET_MS = 600; node.run(float)")
     board = bare_lab.spawn(command, stdin=subprocess.PIPE)
     until(lambda: board.output.split() == ["H", "H"])
 

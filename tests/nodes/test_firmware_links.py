@@ -20,7 +20,7 @@ class Socket(socket.socket):
 class usocket:
     socket, getaddrinfo = Socket, socket.getaddrinfo
 sys.modules["umqtt.simple"].socket = usocket
-onebit_mqtt._TIMEOUT_SECONDS = 1
+onebit_mqtt._TIMEOUT_SECONDS = 0.3
 """
 STEERED = "onebit_mqtt.run('büro', lambda: 21.5, {})"
 BLOCKS = "onebit_blocks.run(lambda: 21.5, onebit_mqtt.sender('büro', {}), 0.05, 4)"

@@ -21,7 +21,6 @@ from fusion.core.blocks.placing import Placing
 from nodes.bridge.forwarder import Forwarder
 from nodes.bridge.protocol import parse_line
 from nodes.bridge.uplinks import SERVERS, NoBlockError, parse_uplink
-from onebit_base.errors import InputError
 from tests.nodes.rigs.boards import ROOT
 from tests.nodes.test_block_vectors import BLOCK, built, with_skips
 from tests.operations.plain import login, run
@@ -182,19 +181,3 @@ def test_a_message_with_any_field_replaced_gives_a_block_or_a_reason(server, dat
         return
     assert uplink.block == parse_block(PAYLOAD)
     assert uplink.received in (None, pytest.approx(1.8e9), 315_964_800)
-
-
-@pytest.mark.parametrize(
-    ("flags", "settings", "said"),
-    [
-        ("--lorawan helium", {}, "bridge.lorawan: .*'ttn' or 'chirpstack'"),
-        ("--lorawan ttn", {}, "set `slot.period` and `slot.block`"),
-        ("--lorawan ttn --serial a=b", {}, "a bridge of its own"),
-        ("--lorawan ttn --field t", {}, "not for `lorawan`"),
-        ("--topic a/+", {"bridge": {"mqtt": {"port": 1}}}, "give --lorawan"),
-    ],
-)
-def test_what_cannot_work_is_refused(bare_lab, monkeypatch, flags, settings, said):
-    monkeypatch.setattr("onebit.cli.bridge.start_service", lambda level: None)
-    with pytest.raises(InputError, match=said):
-        run("bridge", "-c", bare_lab.settings(**settings), *flags.split())

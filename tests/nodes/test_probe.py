@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from broker.frames import format_members
 from broker.settings import MqttSettings
@@ -9,8 +10,9 @@ from broker.topics import Topics
 from nodes.probe import dialogue
 from nodes.probe.examine import examine
 from nodes.probe.sweep import infer
+from onebit.cli import app
 from onebit_base.errors import OnebitError
-from tests.nodes.rigs.boards import Board, celsius, sketch
+from tests.nodes.rigs.boards import Board, celsius, impatient_bridge, sketch
 from tests.support.processes import onebit
 from tests.support.waiting import until
 
@@ -117,23 +119,24 @@ def test_beside_a_centre_it_asks_leave_and_is_not_misled(lab, probe, caplog):
     until(lambda: lab.metric("onebit_bits_total", outcome="unasked") == report.answered)
 
 
-def test_the_command_passes_the_sketch_and_fails_an_inverted_node(lab):
+def test_the_command_passes_the_sketch_and_fails_an_inverted_node(lab, monkeypatch):
+    monkeypatch.setattr(dialogue, "_LISTEN_SECONDS", 0.05)
     settings, board = lab.settings(), Board(lab, "uno").plug(sketch())
-    lab.start("bridge", settings, "--serial", board.device).says("joined: uno")
-    done = onebit("probe", "uno", "-c", settings, "--json")
+    impatient_bridge(lab, settings, "--serial", board.device).says("joined: uno")
+    done = CliRunner().invoke(app, ["probe", "uno", "-c", str(settings), "--json"])
     report = json.loads(done.stdout)
-    assert (done.returncode, report["departures"], report["noise"]) == (0, {}, 0)
+    assert (done.exit_code, report["departures"], report["noise"]) == (0, {}, 0)
     assert report["reading"] == pytest.approx(celsius())
     assert 0 < report["median_seconds"] < report["slowest_seconds"]
 
     firmware(lab, lambda slot, at: [f"{slot} {float(at) > 21.5:d}"])
-    done = onebit("probe", "a", "-c", settings)
-    assert done.returncode == 1
+    done = CliRunner().invoke(app, ["probe", "a", "-c", str(settings)])
+    assert done.exit_code == 1
     assert "reading      21.5\n" in done.stdout
     assert "the bit is inverted" in done.stdout
 
 
-def test_the_command_refuses_a_network_of_blocks(lab):
-    done = onebit("probe", "a", "-c", lab.settings(slot={"period": 1, "block": 16}))
+def test_the_command_refuses_a_network_of_blocks(bare_lab):
+    done = onebit("probe", "a", "-c", bare_lab.settings(slot={"period": 1, "block": 16}))
     assert (done.returncode, done.stdout) == (1, "")
     assert "slot.block: a node that sends blocks answers no thresholds" in done.stderr

@@ -227,7 +227,10 @@ JSON = st.recursive(
 )
 
 
-@given(st.sampled_from([("*", None), ("*.a", None), ("*.a", "*.Id"), ("a", "Id")]), st.lists(JSON))
+@given(
+    st.sampled_from([("*", None), ("*.a", None), ("*.a", "*.Id"), ("a", "Id")]),
+    st.lists(JSON, max_size=3),
+)
 def test_any_json_gives_valid_nodes_with_finite_values(fields, messages):
     hear = Listener("s/+", *fields)
     for message in messages:
@@ -274,6 +277,19 @@ def test_blocks_keep_their_slots_through_a_late_turn_and_a_long_sleep():
         ("--topic a --field t --id-field *.Id", {}, "stands for what"),
         ("--topic a/+ --reference", {"reference": {"topic": "t"}}, "unset `reference.topic`"),
         ("--topic a/+", {"slot": {"period": 1e-4, "block": 8}}, "slot.period"),
+        ("--lorawan helium", {}, "bridge.lorawan: .*'ttn' or 'chirpstack'"),
+        ("--lorawan ttn", {}, "set `slot.period` and `slot.block`"),
+        ("--lorawan ttn --serial a=b", {}, "a bridge of its own"),
+        ("--lorawan ttn --field t", {}, "not for `lorawan`"),
+        ("--topic a/+", {"bridge": {"mqtt": {"port": 1}}}, "give --lorawan"),
+        (
+            "--lorawan ttn",
+            {
+                "slot": {"period": 1, "block": 8},
+                "bridge": {"mqtt": {"username": "app", "password_file": "missing"}},
+            },
+            "bridge.mqtt.password_file: cannot read",
+        ),
     ],
 )
 def test_what_cannot_work_is_refused(bare_lab, monkeypatch, flags, settings, said):

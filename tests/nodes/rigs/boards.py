@@ -78,6 +78,15 @@ def documented(language, containing):
     return block
 
 
+def impatient_bridge(lab, settings, *arguments):
+    """`onebit bridge`, but it gives a board on a port that has just opened less time to boot."""
+    code = (
+        "from nodes.bridge import bridge; bridge._BOOT_SECONDS = 0.3\n"
+        "from onebit.cli import main; main()"
+    )
+    return lab.spawn([sys.executable, "-c", code, "bridge", "-c", settings, *arguments], "bridge")
+
+
 def shell_node(lab, name, file):
     program("mosquitto_sub")
     env = {"ID": name, "FILE": str(file), "BROKER": f"-h 127.0.0.1 -p {lab.port}"}
