@@ -32,9 +32,10 @@ from onebit_base.logs import Throttle
 log = logging.getLogger(__name__)
 
 _BATCH_MESSAGES = 2000  # a flood must not keep the owner from its own work
-_BATCH_BYTES = 8_000_000
+_BATCH_BYTES = 8_000_000  # nor fill the memory
 _BURST_MESSAGES = 25  # to a TCP segment; few, so that the first are answered while we send the rest
 _BUSY_SECONDS = 120.0  # an owner that is away for longer has hung, and its will should fire
+_PINGREQ = b"\xc0\x00"  # MQTT 3.1.1, section 3.12
 _FILTERS_A_PACKET = 8  # the most that AWS IoT Core takes
 _REFUSALS = ("Bad user name or password", "Not authorized")
 
@@ -68,6 +69,7 @@ class Connection:
         self._event_bytes = 0
         self._cause: str | None = None  # why this call or connection ends, where that is known
         self._pinged_at = -math.inf
+        self._ping_due = False
         self._silent_since = math.inf
         self._polled_at = time.monotonic()
         self._was_connected = False
@@ -168,7 +170,7 @@ class Connection:
                     resource.close()
 
     def _connect(self) -> None:
-        self._cause = None
+        self._cause, self._ping_due = None, False
         try:
             self._client = client = self._dialler.new_client()
             if self._will:
@@ -197,15 +199,18 @@ class Connection:
         if (sock := self._socket) is None:
             timeout = min(timeout, RETRY_SECONDS)
         else:
-            writing = selectors.EVENT_WRITE if self._client.want_write() else 0
+            writing = selectors.EVENT_WRITE if self._ping_due or self._client.want_write() else 0
             self._selector.modify(sock, selectors.EVENT_READ | writing)
             if isinstance(sock, ssl.SSLSocket) and sock.pending():
                 timeout, self._silent_since = 0, math.inf
         for key, ready in self._selector.select(timeout):
             if key.fileobj is self._wake_in:
                 self._wake_in.recv(4096)
-            elif ready & selectors.EVENT_READ:
+                continue
+            if ready & selectors.EVENT_READ:
                 self._silent_since = math.inf
+            if ready & selectors.EVENT_WRITE and self._ping_due:
+                self._ping()
         if sock is None:
             return
         read = -1
@@ -234,7 +239,16 @@ class Connection:
             self._drop()
         elif now - self._pinged_at >= keepalive / 2:
             self._pinged_at, self._silent_since = now, min(now, self._silent_since)
-            self._client._send_pingreq()
+            self._ping_due = True
+
+    def _ping(self) -> None:
+        """paho has no call for this. The socket has room, and must be between two of its packets."""
+        if not self._client.want_write() and (sock := self._client.socket()):
+            self._ping_due = False
+            try:
+                sock.send(_PINGREQ)
+            except OSError:
+                self._drop()
 
     def _keep_alive(self) -> None:
         """Keep pinging while the owner is busy with a long solve or a slow sensor."""

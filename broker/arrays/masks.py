@@ -5,11 +5,12 @@ from numpy.typing import NDArray
 
 
 def pack_signs(signs: NDArray[np.int8]) -> bytes:
-    return np.packbits([signs != 0, signs > 0], axis=1, bitorder="little").tobytes()
+    present = np.packbits(signs, bitorder="little")  # any sign but 0 packs as a 1
+    return present.tobytes() + np.packbits(signs > 0, bitorder="little").tobytes()
 
 
 def unpack_signs(masks: bytes, count: int) -> NDArray[np.int8]:
-    rows = np.frombuffer(masks, np.uint8).reshape(2, len(masks) // 2)
-    present, high = np.unpackbits(rows, axis=1, count=count, bitorder="little").view(np.int8)
-    signs: NDArray[np.int8] = present * (2 * high - 1)
+    bits = np.unpackbits(np.frombuffer(masks, np.uint8), bitorder="little").view(np.int8)
+    present, high = bits[:count], bits[4 * len(masks) :][:count]
+    signs: NDArray[np.int8] = present * (high + high) - present
     return signs

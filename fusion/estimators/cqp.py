@@ -7,7 +7,7 @@ import numpy as np
 from fusion.estimators.protocol import Estimate
 from fusion.estimators.recipe import Recipe
 from fusion.maths.arrays import Floats, Signs
-from fusion.maths.cqp import Solver, SolverFactory, solve_cqp
+from fusion.maths.cqp import Solver, SolverFactory, Tally, solve_cqp
 from fusion.maths.dither import LARGEST, AutoDither, Dither
 from fusion.maths.lock import Lock
 from fusion.maths.majority import Majority
@@ -51,51 +51,52 @@ class CqpEstimator:
         return self._centre + self._dither.draw(self._rng, self._nodes, noise_std)
 
     def update(self, thresholds: Floats, signs: Signs) -> Estimate | None:
-        bits = int(np.count_nonzero(signs))
-        if not bits:
+        tally = Tally.of(thresholds, signs)
+        if not tally.bits:
             return None
-        value = solve_cqp(self._current_solver(), thresholds, signs)
+        value = solve_cqp(self._current_solver(), thresholds, signs, tally)
         if self.noise is None:
             # Before the vote: nodes chosen by this slot's own bits would bias σ downwards.
             self._learn_scale(thresholds, signs)
         self._majority.observe(signs)
-        believed = signs * self._majority.believed
+        # The estimate is the CQP of all bits, but outliers must not lead the thresholds away.
+        believed, consensus = tally, value
+        if not self._majority.unanimous:
+            kept = np.where(self._majority.believed, signs, 0)
+            believed = Tally.of(thresholds, kept)
+            if 0 < believed.bits < tally.bits:
+                exact = ExactSolver(_UNIT_NOISE, self._nodes)
+                consensus = solve_cqp(exact, thresholds, kept, believed)
         settled = False
-        if believed.any():
-            # The estimate is the CQP of all bits, but outliers must not lead the thresholds away.
-            consensus = value
-            if np.count_nonzero(believed) < bits:
-                consensus = solve_cqp(ExactSolver(_UNIT_NOISE, self._nodes), thresholds, believed)
-            settled = self._settled(thresholds, believed, consensus, value)
-            self._follow(consensus, believed)
-        saturated = int(np.count_nonzero(signs > 0)) in (0, bits)
-        return Estimate(value, bits, saturated=saturated, settled=settled)
+        if believed.bits:
+            settled = self._settled(believed, consensus, value)
+            self._follow(believed, consensus)
+        return Estimate(value, tally.bits, saturated=tally.saturated, settled=settled)
 
     def _learn_scale(self, thresholds: Floats, signs: Signs) -> None:
         if self._majority.split:
             self._dither.rescale(self._scale.widen())
         else:
-            self._dither.rescale(self._scale.observe(thresholds, signs * self._majority.core()))
+            self._dither.rescale(self._scale.observe(thresholds, self._majority.core(signs)))
         self._majority.rank(thresholds, signs)
 
-    def _settled(self, thresholds: Floats, believed: Signs, consensus: float, value: float) -> bool:
+    def _settled(self, believed: Tally, consensus: float, value: float) -> bool:
         noise_std = self.noise.typical_std if self.noise else self._scale.proven
-        if not self._lock.observe(thresholds, believed, consensus, noise_std):
+        if not self._lock.observe(believed, consensus, noise_std):
             self._majority.forget_bracket()
         dragged = abs(value - consensus) > _DRAG * noise_std
         return self._majority.bracketed and not dragged and bool(self.noise or self._scale.known)
 
-    def _follow(self, value: float, signs: Signs) -> None:
-        ones, zeros = int(np.count_nonzero(signs > 0)), int(np.count_nonzero(signs < 0))
+    def _follow(self, believed: Tally, value: float) -> None:
         # If all bits agree, the estimate is the outermost threshold. With few nodes that often
         # lies on the wrong side of the centre, which then must not move.
         centre = value
-        if not zeros:
+        if not believed.zeros:
             centre = max(value, self._centre)
-        elif not ones:
+        elif not believed.ones:
             centre = min(value, self._centre)
         centre = min(max(centre, -LARGEST), LARGEST)
-        self._dither.observe(centre - self._centre, ones, zeros)
+        self._dither.observe(centre - self._centre, believed.ones, believed.zeros)
         self._centre = centre
 
     def _current_solver(self) -> Solver:

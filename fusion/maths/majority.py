@@ -3,6 +3,9 @@
 Thresholds that are dithered about a node's reading draw both bits from it. So a node is *crossing*
 if its bit has changed lately, and otherwise reads *above* or *below* the thresholds, or is stuck.
 While most nodes are healthy so is the median node, and the group that holds it is believed.
+
+This runs in every slot, so the usual case, in which every node answers and is crossing, skips
+what it can.
 """
 
 from collections.abc import Sequence
@@ -25,55 +28,70 @@ class Majority:
         self._sent_one = np.zeros(0, bool)  # since `forget_bracket`
         self._sent_zero = np.zeros(0, bool)
         self._heights = np.zeros(0)  # a running score that is higher for a higher reading
-        self._vote()
+        self.enrol(())
 
     def enrol(self, ids: Sequence[str]) -> None:
         indices = indices_in(self._ids, ids)
         for name in ("_runs", "_until_absent", "_crossed", "_sent_one", "_sent_zero", "_heights"):
             setattr(self, name, np.pad(getattr(self, name), (0, 1))[indices])
         self._ids = tuple(ids)
+        self._lengths = np.abs(self._runs)
+        self._all_sent_both = False  # then `_crossed` and both `_sent` are true throughout
         self._vote()
 
     def observe(self, signs: Signs) -> None:
         changed = self._runs * signs < 0
-        runs = self._runs * ~changed + signs
-        self._runs = np.minimum(np.maximum(runs, -_RUN), _RUN)
-        self._until_absent = np.maximum(self._until_absent - 1, np.abs(signs) * _ABSENT)
-        self._crossed |= changed
-        self._sent_one |= signs > 0
-        self._sent_zero |= signs < 0
+        self._runs[changed] = 0
+        self._runs += signs
+        self._lengths = np.abs(self._runs)
+        if not self._all_sent_both:
+            self._crossed |= changed
+            self._sent_one |= signs > 0
+            self._sent_zero |= signs < 0
+            self._all_sent_both = _all(self._sent_one & self._sent_zero)
+        if _all(signs) and _all(self._lengths < _RUN):
+            self._until_absent.fill(_ABSENT)
+            if self.unanimous:
+                return
+        else:
+            self._runs = np.minimum(np.maximum(self._runs, -_RUN), _RUN)
+            self._until_absent = np.maximum(self._until_absent - 1, 0)
+            self._until_absent[signs != 0] = _ABSENT
         self._vote()
 
     @property
     def bracketed(self) -> bool:
         """Whether the median node has answered both ways: lately, and since the last loss."""
+        if self.unanimous and self._all_sent_both:
+            return True
         ones, zeros = self._sent_one & ~self._below, self._sent_zero & ~self._above
         return self._most(ones & self._present) and self._most(zeros & self._present)
 
     def forget_bracket(self) -> None:
         """The signal may be anywhere: it has to be bracketed again."""
-        self._sent_one[:] = self._sent_zero[:] = False
+        self._sent_one[:] = self._sent_zero[:] = self._all_sent_both = False
 
     def rank(self, thresholds: Floats, signs: Signs) -> None:
         """Update the heights. A 1 raises a node's, and so does a high threshold."""
-        heard = signs != 0
-        bits = np.count_nonzero(heard)
-        offsets = (thresholds - (thresholds * heard).sum() / bits) * heard
-        heights = offsets / (np.abs(offsets).sum() / bits or 1) + 2 * signs
-        self._heights += _MEMORY * heard * (heights - self._heights)
+        heard = slice(None) if _all(signs) else signs.nonzero()[0]
+        thresholds = thresholds[heard]
+        offsets = thresholds - thresholds.sum() / len(thresholds)
+        heights = offsets / (np.abs(offsets).sum() / len(offsets) or 1) + 2 * signs[heard]
+        self._heights[heard] += _MEMORY * (heights - self._heights[heard])
 
-    def core(self) -> Mask:
-        """The smallest majority of the nodes whose heights lie nearest the median.
+    def core(self, signs: Signs) -> Signs:
+        """Keep only the signs of the smallest majority whose heights lie nearest the median.
 
         σ is learned from these alone, since under a wide dither even an outlier is crossing.
         """
-        core, heights = self.believed.copy(), self._heights[self.believed]
-        if len(heights) > self._half + 1:
-            middle = len(heights) // 2
-            distances = np.abs(heights - np.partition(heights, middle)[middle])
-            core[self.believed] = distances <= np.partition(distances, self._half)[self._half]
         # A node that is stuck must not inflate σ before its run is long enough to show it.
-        return core & self._crossed & (np.abs(self._runs) <= _RUN // 2)
+        core = self._crossed & (self._lengths <= _RUN // 2) & self.believed
+        believed = slice(None) if self.unanimous else self.believed
+        heights = self._heights[believed]
+        if len(heights) > self._half + 1:
+            distances = np.abs(heights - _nth_smallest(heights, len(heights) // 2))
+            core[believed] &= distances <= _nth_smallest(distances, self._half)
+        return signs * core
 
     def _vote(self) -> None:
         self._present = present = self._until_absent > 0
@@ -84,7 +102,22 @@ class Majority:
         most = next(filter(self._most, groups), None)
         self.split = most is None and bool(present.any())
         """No group holds most of the nodes: their readings lie further apart than the dither."""
-        self.believed: Mask = most if most is not None else crossing if crossing.any() else present
+        self.unanimous: bool = _all(crossing)
+        """Every node is present and crossing, and so is believed."""
+        self.believed: Mask = crossing if crossing.any() else present
+        if most is not None:
+            self.believed = most
 
     def _most(self, nodes: Mask) -> bool:
         return int(np.count_nonzero(nodes)) > self._half
+
+
+def _all(values: Mask | Signs) -> bool:
+    """Like `values.all()`, in a third of its time on a small array."""
+    return bool(np.count_nonzero(values) == len(values))
+
+
+def _nth_smallest(values: Floats, n: int) -> float:
+    values = values.copy()
+    values.partition(n)
+    return values.item(n)

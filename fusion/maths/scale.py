@@ -17,6 +17,7 @@ from scipy.special import expit
 from fusion.maths.arrays import Floats, Signs
 from fusion.maths.dither import LARGEST
 
+_LOGISTIC = 1.7  # the slope at which the logistic curve best matches the Gaussian's
 _GAIN = 0.2  # log σ rises by this for each contradiction too many; σ then wanders by a third
 _FAR = 3.0  # in σ. At this gap p is 0.6%, so contradictions that wide raise σ at once
 _WIDEN = 1.25  # σ's factor a slot while the nodes are split; more would overshoot
@@ -49,18 +50,22 @@ class Scale:
 
     def observe(self, thresholds: Floats, signs: Signs) -> float:
         """Learn from a slot. Gives the factor by which σ was cut, if it proved far too large."""
-        heard = signs != 0
+        heard = signs.nonzero()[0]
         # Each bit is paired with the one before, across slots too: a lone node has no other.
-        levels = np.concatenate((self._last[:1], thresholds.compress(heard)))
-        bits = np.concatenate((self._last[1:], signs.compress(heard)))
-        self._last = (float(levels[-1]), int(bits[-1]))
-        gaps = ((levels[1:] - levels[:-1]) * bits[1:]).compress(bits[1:] * bits[:-1] < 0)
+        levels, bits = np.empty(len(heard) + 1), np.empty(len(heard) + 1)
+        levels[0], bits[0] = self._last
+        levels[1:], bits[1:] = thresholds[heard], signs[heard]
+        self._last = (levels.item(-1), int(bits[-1]))
+        # For each pair that differs, how far the threshold of its 1 lies above that of its 0.
+        gaps = ((levels[1:] - levels[:-1]) * bits[1:])[bits[1:] * bits[:-1] < 0]
         if not len(gaps):
             return 1.0
-        self._gap += _MEMORY * (float(np.abs(gaps).sum()) / len(gaps) - self._gap)
-        contradictions = np.sort(gaps.compress(gaps > 0))
+        widths = np.abs(gaps)
+        self._gap += _MEMORY * (float(widths.sum()) / len(gaps) - self._gap)
+        contradictions = gaps[gaps > 0]
+        contradictions.sort()
         seen = len(contradictions)
-        expected = float(expit(-1.7 * np.abs(gaps) / self.std).sum())
+        expected = float(expit(-_LOGISTIC * widths / self.std).sum())
 
         self._missing = min(max(self._missing + expected - _WORTH * seen, 0), _CEILING)
         if self._fine and not seen:

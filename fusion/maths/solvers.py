@@ -13,7 +13,7 @@ from onebit_base.errors import InputError
 
 # A bound this many overlaps away is slack for any usable covariance, and would spoil the scaling.
 _FAR = 1e6
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-9  # of PIQP's residuals, for up to a hundred bits in play
 
 
 class PiqpSolver:
