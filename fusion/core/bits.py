@@ -7,7 +7,7 @@ from fusion.core.blocks.grid import Decoded, Placed
 from fusion.maths.arrays import Floats, Signs
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Bits:
     """A batch of slots in a row. A steered slot is a batch of one."""
 

@@ -16,6 +16,10 @@ from fusion.maths.scale import Scale
 from fusion.maths.solvers import ExactSolver, PiqpSolver
 
 _UNIT_NOISE = Noise()
+# Learning σ takes as long as the solve. While all is well, a slot with this many bits says so much
+# of σ that the next few slots are left out.
+_MANY_BITS = 50
+_RESTING_SLOTS = 7  # a change that matters unsettles the estimate, which ends the rest at once
 _DRAG = 3.0  # in σ: how far outliers may move a settled estimate from the majority's
 
 
@@ -39,6 +43,7 @@ class CqpEstimator:
         self._majority = Majority()
         self._scale = Scale()
         self._lock = Lock()
+        self._resting = 0  # the slots for which σ is left as it is
 
     def enrol(self, ids: Sequence[str]) -> None:
         self._nodes = len(ids)
@@ -55,9 +60,12 @@ class CqpEstimator:
         if not tally.bits:
             return None
         value = solve_cqp(self._current_solver(), thresholds, signs, tally)
-        if self.noise is None:
+        if self._resting:
+            self._resting -= 1
+        elif self.noise is None:
             # Before the vote: nodes chosen by this slot's own bits would bias σ downwards.
             self._learn_scale(thresholds, signs)
+            self._resting = _RESTING_SLOTS if tally.bits >= _MANY_BITS else 0
         self._majority.observe(signs)
         # The estimate is the CQP of all bits, but outliers must not lead the thresholds away.
         believed, consensus = tally, value
@@ -71,6 +79,8 @@ class CqpEstimator:
         if believed.bits:
             settled = self._settled(believed, consensus, value)
             self._follow(believed, consensus)
+        if not (settled and self._majority.unanimous):
+            self._resting = 0
         return Estimate(value, tally.bits, saturated=tally.saturated, settled=settled)
 
     def _learn_scale(self, thresholds: Floats, signs: Signs) -> None:

@@ -131,16 +131,16 @@ class Estimates:
     @classmethod
     def of(cls, found: Sequence[Estimate | None], first: int, failures: Sequence[str] = ()) -> Self:
         """From single estimates, for the slots from `first` on."""
-        rows = [each or NO_ESTIMATE for each in found]
-        return cls(
-            values=np.array([row.value for row in rows], np.float64),
-            nodes=np.array([row.nodes for row in rows], np.intp),
-            stds=np.array([math.nan if row.std is None else row.std for row in rows], np.float64),
-            saturated=np.array([row.saturated for row in rows], np.bool_),
-            settled=np.array([row.settled for row in rows], np.bool_),
-            slots=np.arange(first, first + len(rows), dtype=np.int64),
-            failures=failures,
-        )
+        count = len(found)
+        values, nodes, stds = np.empty(count), np.empty(count, np.intp), np.empty(count)
+        saturated, settled = np.empty(count, np.bool_), np.empty(count, np.bool_)
+        for row, each in enumerate(found):
+            each = each or NO_ESTIMATE
+            values[row], nodes[row] = each.value, each.nodes
+            stds[row] = math.nan if each.std is None else each.std
+            saturated[row], settled[row] = each.saturated, each.settled
+        slots = np.arange(first, first + count, dtype=np.int64)
+        return cls(values, nodes, stds, saturated, settled, slots=slots, failures=failures)
 
     def row(self, row: int) -> Estimate:
         """One slot. Its value is NaN if it has no estimate."""

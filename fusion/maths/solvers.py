@@ -13,7 +13,10 @@ from onebit_base.errors import InputError
 
 # A bound this many overlaps away is slack for any usable covariance, and would spoil the scaling.
 _FAR = 1e6
-_TOLERANCE = 1e-9  # of PIQP's residuals, for up to a hundred bits in play
+# With independent noise θ lies in [-1, 1], so every bound beyond is slack. The rest is a margin.
+_NEAR = 2.0
+_TOLERANCE = 1e-9  # of PIQP's residuals
+_FEW_BITS = 100  # with more in play, rounding errors call for a wider tolerance
 
 
 class PiqpSolver:
@@ -21,6 +24,7 @@ class PiqpSolver:
 
     def __init__(self, noise: Noise, nodes: int) -> None:
         self._stds = noise.stds(nodes) / noise.typical_std
+        self._reach = _NEAR if noise.independent else _FAR
         self._uneven = bool(self._stds.max() > 1)
         self._lower = np.full(nodes + 1, -np.inf)
         self._upper = np.full(nodes + 1, np.inf)
@@ -31,13 +35,18 @@ class PiqpSolver:
         depth = thresholds * signs  # 1 for the bits that contradict each other most
         # PIQP's tolerances are absolute, so the cost must be near 1 even if only noisy nodes clash.
         gain = float(self._stds.max(where=depth > 0.5, initial=1.0)) if self._uneven else 1.0
-        bounds = np.where(depth > -_FAR, thresholds * gain, np.copysign(np.inf, thresholds))
+        # PIQP's time goes by the finite bounds, so those that are sure to be slack are left out.
+        binding = signs * (depth > -self._reach)
+        bounds = thresholds * gain if self._uneven else thresholds
         # Filling fixed buffers guards the size: PIQP answers a wrong one with the last solution.
-        self._lower[:-1] = np.where(signs > 0, bounds, -np.inf)
-        self._upper[:-1] = np.where(signs < 0, bounds, np.inf)
+        self._lower[:-1] = np.where(binding > 0, bounds, -np.inf)
+        self._upper[:-1] = np.where(binding < 0, bounds, np.inf)
         # Residuals are sums over the bits in play, and so is their rounding error. The cost's
         # curvature grows too, so θ stays within about 1e-6 σ.
-        tolerance = _TOLERANCE * max(1.0, np.count_nonzero(signs * (depth > -1)) / 100) ** 1.5
+        tolerance = _TOLERANCE
+        if len(signs) > _FEW_BITS:
+            in_play = np.count_nonzero(signs * (depth > -1))
+            tolerance *= max(1.0, in_play / _FEW_BITS) ** 1.5
         self._settings.eps_abs = self._settings.eps_duality_gap_abs = tolerance
         self._piqp.update(x_l=self._lower, x_u=self._upper)
         status = self._piqp.solve()
@@ -58,8 +67,7 @@ class ExactSolver:
         self._weights = (noise.typical_std / noise.stds(nodes)) ** 2
 
     def minimize(self, thresholds: Floats, signs: Signs) -> float:
-        # θ lies in [-1, 1], where it contradicts no other bit. The margin absorbs rounding.
-        near = np.flatnonzero((np.abs(thresholds) < 2) & (signs != 0))
+        near = np.flatnonzero((np.abs(thresholds) < _NEAR) & (signs != 0))
         near = near[thresholds[near].argsort()]
         knots, weights = thresholds[near], self._weights[near]
         terms = np.array([weights, weights * knots])

@@ -5,9 +5,6 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-
-import numpy as np
 
 from broker.connection import Connection
 from broker.topics import Topics
@@ -47,7 +44,7 @@ class Outlet:
     def send(self, bits: Bits, found: Estimates, heard_at: float, seconds: float) -> None:
         """The loop last read messages at `heard_at`, and the estimates took `seconds`."""
         if bits.time is None:
-            bits = replace(bits, time=time.time())
+            bits.time = time.time()
         if self.trace:
             with self.writing("trace"):
                 self.trace.append(bits)
@@ -83,12 +80,10 @@ class Outlet:
     def _count(self, found: Estimates, rows: list[int]) -> None:
         status, slots, failures = self.status, len(found.values), found.failures
         estimates = len(rows)
-        # The flags of a slot without an estimate mean nothing.
-        known = slice(None) if estimates == slots else rows
         status.slots += slots
         status.empty_slots += slots - estimates - len(failures)
-        status.saturated_slots += int(np.count_nonzero(found.saturated[known]))
-        status.unsettled_slots += estimates - int(np.count_nonzero(found.settled[known]))
+        status.saturated_slots += sum(map(found.saturated.item, rows))
+        status.unsettled_slots += estimates - sum(map(found.settled.item, rows))
         status.solver_failures += len(failures)
         status.solver_failed = bool(failures)
         if failures:
