@@ -38,6 +38,7 @@ from onebit_base.logs import Throttle
 log = logging.getLogger(__name__)
 
 _CHORES_SECONDS = 0.2  # how often the node table and the findings are brought up to date
+_FEW_PEERS = 4  # thresholds for so few go out too quickly to hold an estimate up
 _BUSY_SECONDS = 0.1  # of estimating slot by slot, before messages are read again
 
 
@@ -147,8 +148,16 @@ class Service:
         started = time.monotonic()
         closed = self._centre.close(now, lambda: time.monotonic() - started > _BUSY_SECONDS)
         self.status.shed_slots = self._centre.shed
-        if closed:
-            self._outlet.send(*closed, now, time.monotonic() - started)
+        if not closed:
+            return
+        ended, peers = time.monotonic(), self._centre.peers
+        try:
+            # If the next slot is due already, the nodes can answer while this one is written out.
+            few = len(peers.nodes) + len(peers.gateways) <= _FEW_PEERS
+            if few and self._running and now < self._save_at:
+                self._open(ended)
+        finally:
+            self._outlet.send(*closed, now, ended - started)
 
     def _open(self, now: float) -> None:
         centre = self._centre
