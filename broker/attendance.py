@@ -15,13 +15,13 @@ PATIENCE = 3
 PROBES_A_SLOT = 256
 """How many silent peers a slot may ask, and how many newcomers."""
 
-_HEARD_SLOTS = 60
+_HEARD_SLOTS = 60  # a peer's answers are remembered this far back, to notice a second one
 _HEARD_MASK = (1 << _HEARD_SLOTS) - 1
 
 
 class State(IntEnum):
     JOINING = auto()  # it has said hello, and never answered
-    STRANGER = auto()  # it has missed its first slot too, so its id may be made up
+    UNCONFIRMED = auto()  # it has missed its first slot too, so its id may be made up
     WITHDRAWN = auto()  # it said goodbye without ever answering
     LIVE = auto()
     SILENT = auto()
@@ -39,15 +39,30 @@ class Event(IntEnum):
     RECONNECT = auto()
 
 
-_S, _E = State, Event
 TRANSITIONS = {
-    _S.JOINING: {_E.ANSWER: _S.LIVE, _E.LAPSE: _S.STRANGER, _E.GOODBYE: _S.WITHDRAWN},
-    _S.STRANGER: {_E.ANSWER: _S.LIVE, _E.HELLO: _S.JOINING, _E.GOODBYE: _S.WITHDRAWN},
-    _S.WITHDRAWN: {_E.HELLO: _S.JOINING, _E.RECONNECT: _S.STRANGER},
-    _S.LIVE: {_E.LAPSE: _S.SILENT, _E.GOODBYE: _S.OFFLINE},
-    _S.SILENT: {_E.ANSWER: _S.LIVE, _E.HELLO: _S.RETURNING, _E.GOODBYE: _S.OFFLINE},
-    _S.RETURNING: {_E.ANSWER: _S.LIVE, _E.LAPSE: _S.SILENT, _E.GOODBYE: _S.OFFLINE},
-    _S.OFFLINE: {_E.HELLO: _S.RETURNING, _E.RECONNECT: _S.SILENT},
+    State.JOINING: {
+        Event.ANSWER: State.LIVE,
+        Event.LAPSE: State.UNCONFIRMED,
+        Event.GOODBYE: State.WITHDRAWN,
+    },
+    State.UNCONFIRMED: {
+        Event.ANSWER: State.LIVE,
+        Event.HELLO: State.JOINING,
+        Event.GOODBYE: State.WITHDRAWN,
+    },
+    State.WITHDRAWN: {Event.HELLO: State.JOINING, Event.RECONNECT: State.UNCONFIRMED},
+    State.LIVE: {Event.LAPSE: State.SILENT, Event.GOODBYE: State.OFFLINE},
+    State.SILENT: {
+        Event.ANSWER: State.LIVE,
+        Event.HELLO: State.RETURNING,
+        Event.GOODBYE: State.OFFLINE,
+    },
+    State.RETURNING: {
+        Event.ANSWER: State.LIVE,
+        Event.LAPSE: State.SILENT,
+        Event.GOODBYE: State.OFFLINE,
+    },
+    State.OFFLINE: {Event.HELLO: State.RETURNING, Event.RECONNECT: State.SILENT},
 }
 """An event that a state does not list leaves it as it is."""
 
@@ -101,7 +116,9 @@ class Attendance:
         state = TRANSITIONS[peer.state].get(event)
         if state and peer in self._queues[peer.state]:
             self.remove(peer)
-            peer.state, peer.misses = state, peer.misses * (event is Event.LAPSE)
+            peer.state = state
+            if event is not Event.LAPSE:
+                peer.misses = 0
             self.add(peer)
 
     def choose(self, now: float, rest_after: int, rest: float) -> list[Peer]:
@@ -114,7 +131,10 @@ class Attendance:
         queues = self._queues
         chosen = list(queues[State.LIVE])
         share = max(PROBES_A_SLOT, len(chosen))
-        for greeted, others in ((State.RETURNING, State.SILENT), (State.JOINING, State.STRANGER)):
+        for greeted, others in (
+            (State.RETURNING, State.SILENT),
+            (State.JOINING, State.UNCONFIRMED),
+        ):
             if not (queues[greeted] or queues[others]):
                 continue
             for peer in list(islice(chain(reversed(queues[greeted]), queues[others]), share)):

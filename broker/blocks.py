@@ -37,9 +37,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 VERSION = 1
-MAX_READINGS = 4096
-COUNTER_WRAP = 1 << 32
-TICKS_PER_SECOND = 1 << 16
+MAX_READINGS = 4096  # so that a block with its mask has little over a kilobyte
+COUNTER_WRAP = 1 << 32  # `first` has 32 bits
+TICKS_PER_SECOND = 1 << 16  # 15 µs, a sixth of a slot at 10 kHz
 
 GROWTH = (-2, 1, 4, 4, 4, 4, 4, 8)
 """In quarters of an octave: a step shrinks when the bit changes, and a long run is a search.
@@ -55,7 +55,7 @@ _MAX_THRESHOLD = 2.0**76  # no step moves a threshold of this size
 _TIMED = 0x4000  # added to `count` if the block has a time
 _MASKED = 0x8000  # added to `count` if it has a mask
 _HEADER = struct.Struct("<BHIfH")
-_TIME_BYTES = 6
+_TIME_BYTES = 6  # 32 bits of seconds, and 16 of ticks
 MAX_BLOCK_BYTES = _HEADER.size + _TIME_BYTES + 2 * MAX_READINGS // 8
 
 

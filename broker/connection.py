@@ -242,7 +242,7 @@ class Connection:
             self._ping_due = True
 
     def _ping(self) -> None:
-        """paho has no call for this. The socket has room, and must be between two of its packets."""
+        """paho has no public call for this, so it goes out between two of its packets."""
         if not self._client.want_write() and (sock := self._client.socket()):
             self._ping_due = False
             try:

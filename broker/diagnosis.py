@@ -29,7 +29,7 @@ DROPPED = (
     "size of messages"
 )
 
-_SURVEY_SECONDS = 1.5
+_SURVEY_SECONDS = 1.5  # the wait for each trial connection; the caller is held up meanwhile
 _NOT_YET_VALID = 9  # OpenSSL's X509_V_ERR_CERT_NOT_YET_VALID
 # A CONNECT without an id. Its keepalive is two line feeds, so that a web server answers too.
 _HELLO = b"\x10\x0c\x00\x04MQTT\x04\x02\n\n\x00\x00"

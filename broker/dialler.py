@@ -16,11 +16,11 @@ from onebit_base.logs import Throttle
 
 log = logging.getLogger("broker.connection")
 
-RETRY_SECONDS = 0.5
-CONNECT_SECONDS = 3.0
-_SURVEY_EVERY_SECONDS = 10.0
+RETRY_SECONDS = 0.5  # between calls, so that a broker which is back is soon found
+CONNECT_SECONDS = 3.0  # a broker that takes longer is passed over for the next
+_SURVEY_EVERY_SECONDS = 10.0  # finding out what a port speaks takes seconds, so it is done seldom
 _BRIEF_SECONDS = 15.0  # a connection that ends sooner was probably thrown out
-_BRIEF_IN_A_ROW = 3
+_BRIEF_IN_A_ROW = 3  # fewer brief connections than this may be a broker that restarts
 _YIELD_SECONDS = 5.0  # before taking a shared id back, so that its rival can log the cause too
 
 _ids_in_use: set[str] = set()

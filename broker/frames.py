@@ -16,7 +16,7 @@ from typing import NamedTuple
 from broker.topics import check_id
 
 VERSION = 1
-MAX_MEMBERS = 100_000
+MAX_MEMBERS = 100_000  # their thresholds then take 800 kB, which fits a frame
 MAX_FRAME_BYTES = 1_900_000
 """With its topic, a frame fits the 2 MB packet that the shipped broker allows."""
 

@@ -8,15 +8,15 @@ from collections.abc import Iterable
 ONLINE = b"online"
 OFFLINE = b"offline"
 
-MAX_TEXT_BYTES = 128
-MAX_JSON_BYTES = 65_536
+MAX_TEXT_BYTES = 128  # ample for a slot and a float, and quick to refuse
+MAX_JSON_BYTES = 65_536  # of a foreign sensor's message, which bounds the time to parse it
 MAX_MAGNITUDE = 1e100
 """Squares of numbers up to this size, and long sums of them, stay finite."""
 
 BATCH_FORMAT = 1
 """Of the JSON on `P/estimates` and `P/references`."""
 
-_MAX_BATCH_BYTES = 262_144
+_MAX_BATCH_BYTES = 262_144  # holds the references of the longest block twice over
 _SLOT = rb"(\d{1,18})"
 _NUMBER = rb"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
 _BIT = re.compile(rb"\s*" + _SLOT + rb"[ \t]+([01])\s*")

@@ -14,7 +14,7 @@ from broker.attendance import AWAITED, GONE, PATIENCE, Attendance, Event, Peer, 
 from broker.pace import Pace
 from broker.symptoms import Symptom
 
-_REMEMBERED_SLOTS = 10_000
+_REMEMBERED_SLOTS = 10_000  # an answer for an older slot can no longer be timed
 
 
 class Outcome(StrEnum):

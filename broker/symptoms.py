@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-_MOST_NODES = 10_000
-_LASTING_COUNT, _LASTING_SECONDS = 2, 2.0  # it must be seen this often, over this long
+_MOST_NODES = 10_000  # so that made-up ids cannot fill the memory
+_LASTING_COUNT = 2  # once is an accident
+_LASTING_SECONDS = 2.0  # and so is a burst within this time, as after a stall
 _MOST_COUNT = 8  # so that a node which has recovered is soon cleared
 _RELIEF = 0.25  # what a good answer takes off: the count rises if over a fifth are bad
 

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-MAX_ID_BYTES = 64
+MAX_ID_BYTES = 64  # an id goes into every topic, label and trace
 
 # MQTT's wildcards and separator, and what brokers refuse: controls, surrogates, noncharacters.
 _PLANE_ENDS = "".join(chr(plane << 16 | end) for plane in range(17) for end in (0xFFFE, 0xFFFF))

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-_GRACE_SECONDS = 5.0
+_GRACE_SECONDS = 5.0  # for a child to save its state, before it is killed
 # Asks Linux for a SIGTERM when the parent dies (PR_SET_PDEATHSIG), and becomes the command.
 # Doing this between fork and exec, in `preexec_fn`, can deadlock a parent that has threads.
 _TETHER = """

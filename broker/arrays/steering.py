@@ -14,7 +14,7 @@ from broker.blocks import COLD, GROWTH, TOP, RuleState, step_size
 _GROWTH = np.array([0, *GROWTH], np.int32)  # by a run's length; 0 is a skip
 _LONGEST = len(GROWTH)
 _SIZES = np.array([step_size(step) for step in range(TOP + 1)], "f4")
-_SHAPE = (TOP + 1, 2 * _LONGEST + 1, 3)
+_SHAPE = (TOP + 1, 2 * _LONGEST + 1, 3)  # of the tables below: steps, runs and signs
 
 
 def _row(step: NDArray[np.intp], run: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -98,11 +98,11 @@ def _run_lengths(run: NDArray[np.intp], signs: NDArray[np.int8]) -> NDArray[np.i
     number = np.cumsum(taken, axis=1, dtype=np.int32)
     # To find the bit before each, across skips: the running maximum of 2 × number + bit is the
     # latest bit's, and its lowest digit is that bit.
-    tagged = np.column_stack([run > 0, (2 * number + high) * taken])
+    tagged = np.column_stack([run > 0, np.where(taken, 2 * number + high, 0)])
     previous = np.maximum.accumulate(tagged, axis=1)[:, :-1] & 1
     before = -abs(run).astype(np.int32)[:, None]
     ended = np.maximum.accumulate(np.where(taken & (high != previous), number - 1, before), axis=1)
-    lengths: NDArray[np.int32] = np.minimum(number - ended, _LONGEST) * taken
+    lengths: NDArray[np.int32] = np.where(taken, np.minimum(number - ended, _LONGEST), 0)
     return lengths
 
 

@@ -23,10 +23,10 @@ from onebit_base.processes import child, find_program, python_module
 
 log = logging.getLogger(__name__)
 
-_START_SECONDS = 30
-_COUNT_SECONDS = 3
+_START_SECONDS = 30  # a broker may need this long to listen on a small, busy machine
+_COUNT_SECONDS = 3  # between looks at whether it is running out of open files
 _OPEN = BrokerSettings()
-_USUAL_NODES = 10_000
+_USUAL_NODES = 10_000  # the default of `limits.nodes`
 
 
 class _NoStartError(OnebitError):

@@ -12,7 +12,7 @@ from fusion.maths.arrays import Indices
 _FORGET_AFTER_SLOTS = 1000  # until then, a node that has left is still shown as offline
 _GATEWAY_CHANCES = 200  # slots that a gateway may miss without ever answering
 _PRESENT = [state for state in State if state not in GONE]
-_FIRST_TO_GO = (State.WITHDRAWN, State.STRANGER, State.JOINING, State.OFFLINE, State.SILENT)
+_FIRST_TO_GO = (State.WITHDRAWN, State.UNCONFIRMED, State.JOINING, State.OFFLINE, State.SILENT)
 
 
 @dataclass(eq=False, slots=True)
@@ -90,7 +90,7 @@ class Peers(Attendance):
     def forget_departed(self, slot: int) -> None:
         # A made-up gateway may claim many members, and a real one announces itself again.
         for gateway in list(self.gateways.values()):
-            if gateway.state is State.STRANGER and gateway.misses >= _GATEWAY_CHANCES:
+            if gateway.state is State.UNCONFIRMED and gateway.misses >= _GATEWAY_CHANCES:
                 self._forget(gateway)
         for queue in filter(None, map(self._queues.get, GONE)):
             for peer in list(takewhile(lambda p: slot - p.left_slot >= _FORGET_AFTER_SLOTS, queue)):

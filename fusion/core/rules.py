@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-_SECONDS_A_MESSAGE, _SECONDS_A_NODE = 3e-4, 5e-6
+_SECONDS_A_MESSAGE = 3e-4  # for a threshold and its answer, about three times what they need
+_SECONDS_A_NODE = 5e-6  # the same for each node's share of a gateway's frames
 _UNPACED_DEADLINE = 0.08  # at a period of 0
 
 

@@ -27,7 +27,7 @@ from onebit_base.errors import InputError, file_errors
 log = logging.getLogger(__name__)
 
 MARK = b"1bit"  # starts every record, so that a reader finds the next after a torn one
-FORMAT = 2
+FORMAT = 2  # the newest that can be read
 _FORMATS = {b"R": 1, b"S": 1, b"B": 2}  # each kind of record has the format that added it
 _HEAD = struct.Struct("<4sBcII")  # mark, format, kind, the body's length and its CRC-32
 _SLOT = struct.Struct("<QdI")  # slot, Unix time, the CRC-32 of its roster's body

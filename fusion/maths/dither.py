@@ -49,7 +49,7 @@ class AutoDither:
     _MEMORY = 0.1  # the newest step's weight in the running mean
     _MINORITY = 0.1  # a slot is one-sided up to this share of dissent, which stuck nodes cause
     _LOST_BITS = 22  # fewer bits in a row than this often agree by chance
-    _WIDEN = 6.0
+    _WIDEN = 6.0  # the most that a search widens in a slot, which bounds how far it overshoots
 
     def __init__(self) -> None:
         self._motion: float | None = None  # v: the running mean of the estimate's squared step

@@ -14,6 +14,7 @@ from fusion.maths.bounds import bit_fisher
 _KERNEL = 1.45  # `bit_fisher` is close to a Gaussian of this variance
 # c: the variance of a Gaussian with the entropy of the gap about θ, at one threshold a unit.
 _GAP = math.exp(1 - 2 * np.euler_gamma) / math.tau
+# Gauss-Hermite quadrature, for means over a Gaussian.
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 

@@ -14,8 +14,8 @@ from fusion.maths.arrays import Floats
 from fusion.maths.dither import AutoDither
 from fusion.maths.information import slot_information
 
-_RUNGS = 8  # cached optima an octave; the maximum is too flat to need more
-_FAINT = 2.0**20  # at a distance of this many σ the optimum has long been proportional to it
+_STEPS_AN_OCTAVE = 8  # of the cached optima; the maximum is too flat to need more
+_FARTHEST = 2.0**20  # at a distance of this many σ the optimum has long been proportional to it
 _SHARES = np.linspace(0, 1.5, 31)  # the σ_τ that are tried, as shares of the distance
 
 
@@ -32,8 +32,8 @@ class InformativeDither(AutoDither):
 
     def spread(self, motion: float, noise_std: float, nodes: int) -> float:
         distance = math.sqrt(motion) / noise_std
-        rung = round(_RUNGS * math.log2(min(max(distance, 1 / _FAINT), _FAINT)))
-        share = _best_share(rung, round(math.log2(max(nodes, 1))))
+        step = round(_STEPS_AN_OCTAVE * math.log2(min(max(distance, 1 / _FARTHEST), _FARTHEST)))
+        share = _best_share(step, round(math.log2(max(nodes, 1))))
         return noise_std * max(share * distance, 1.0)
 
     def draw(self, rng: np.random.Generator, nodes: int, noise_std: float) -> Floats:
@@ -47,6 +47,6 @@ class InformativeDither(AutoDither):
 
 
 @lru_cache(maxsize=4096)
-def _best_share(rung: int, doublings: int) -> float:
-    distance = 2 ** (rung / _RUNGS)
+def _best_share(step: int, doublings: int) -> float:
+    distance = 2 ** (step / _STEPS_AN_OCTAVE)
     return float(_SHARES[slot_information(_SHARES * distance, distance, 2**doublings).argmax()])

@@ -91,7 +91,7 @@ class Majority:
         if len(heights) > self._half + 1:
             distances = np.abs(heights - _nth_smallest(heights, len(heights) // 2))
             core[believed] &= distances <= _nth_smallest(distances, self._half)
-        return signs * core
+        return np.where(core, signs, 0)
 
     def _vote(self) -> None:
         self._present = present = self._until_absent > 0

@@ -15,7 +15,7 @@ MAX_DENSE_NODES = 2000
 """A dense solve grows with the cube of the nodes, and takes seconds at this size."""
 
 _ROUNDING = 1e-11  # an entry of R⁻¹ this far below its diagonal is a zero that rounding blurred
-_SPARSE_SHARE = 0.1
+_SPARSE_SHARE = 0.1  # with more entries than this, a dense matrix is the quicker
 
 
 class Noise:
@@ -139,7 +139,11 @@ class Noise:
         inverse = np.asarray(linalg.cho_solve((self._factor, True), np.eye(len(self._factor))))
         root = np.sqrt(inverse.diagonal())
         kept = np.abs(inverse) > _ROUNDING * np.outer(root, root)
-        return sparse.csc_array(inverse * kept) if kept.mean() <= _SPARSE_SHARE else inverse
+        return (
+            sparse.csc_array(np.where(kept, inverse, 0))
+            if kept.mean() <= _SPARSE_SHARE
+            else inverse
+        )
 
 
 def refuse_too_dense(nodes: int) -> None:

@@ -36,7 +36,7 @@ class PiqpSolver:
         # PIQP's tolerances are absolute, so the cost must be near 1 even if only noisy nodes clash.
         gain = float(self._stds.max(where=depth > 0.5, initial=1.0)) if self._uneven else 1.0
         # PIQP's time goes by the finite bounds, so those that are sure to be slack are left out.
-        binding = signs * (depth > -self._reach)
+        binding = np.where(depth > -self._reach, signs, 0)
         bounds = thresholds * gain if self._uneven else thresholds
         # Filling fixed buffers guards the size: PIQP answers a wrong one with the last solution.
         self._lower[:-1] = np.where(binding > 0, bounds, -np.inf)
@@ -45,7 +45,7 @@ class PiqpSolver:
         # curvature grows too, so θ stays within about 1e-6 σ.
         tolerance = _TOLERANCE
         if len(signs) > _FEW_BITS:
-            in_play = np.count_nonzero(signs * (depth > -1))
+            in_play = np.count_nonzero(signs[depth > -1])
             tolerance *= max(1.0, in_play / _FEW_BITS) ** 1.5
         self._settings.eps_abs = self._settings.eps_duality_gap_abs = tolerance
         self._piqp.update(x_l=self._lower, x_u=self._upper)
@@ -71,7 +71,7 @@ class ExactSolver:
         near = near[thresholds[near].argsort()]
         knots, weights = thresholds[near], self._weights[near]
         terms = np.array([weights, weights * knots])
-        of_ones = terms * (signs[near] > 0)
+        of_ones = np.where(signs[near] > 0, terms, 0)
         # Between knots k and k+1, the zeros up to k and the ones from k+1 are contradicted.
         weight, moment = (terms - of_ones).cumsum(axis=1)[:, :-1] + (
             of_ones[:, :0:-1].cumsum(axis=1)[:, ::-1]

@@ -14,7 +14,7 @@ from onebit_base.errors import OnebitError
 
 _CLAIM = re.compile(rb"([01]) (\d{1,20}) ([0-9a-f]{16})")
 _ECHO_SECONDS = 1.0  # in case the broker's ACL swallows the claim
-_RIVAL_SECONDS = 2.0
+_RIVAL_SECONDS = 2.0  # the wait for the answer of a centre whose status says that it is online
 
 
 class RivalError(OnebitError):

@@ -108,10 +108,10 @@ class Diagnosis:
             for peer in self._centre.peers.of(State.LIVE):  # it has been set right since
                 symptom.clear(peer.name)
         if names := sorted(symptom.cases, key=natural_order):
-            way = "sends thresholds, and takes no blocks"
+            settings = "sends thresholds, and takes no blocks"
             if status.block:
-                way = f"takes blocks of {status.block} readings, {status.period:g} s apart"
-            text = f"other slot settings at {some(names)}: this centre {way}"
+                settings = f"takes blocks of {status.block} readings, {status.period:g} s apart"
+            text = f"other slot settings at {some(names)}: this centre {settings}"
             cure = "Give nodes and centre the same `slot.block` and `slot.period`."
             yield Finding("mismatch", text, cure, names)
 

@@ -12,8 +12,8 @@ from fusion.maths.solvers import PiqpSolver
 from onebit_base.workers import Worker, WorkerLostError
 
 # Below these sizes a solve takes a few hundredths of a second at most.
-_MANY_NODES = 20_000
-_MANY_CORRELATED_NODES = 300
+_MANY_NODES = 20_000  # with a sparse problem
+_MANY_CORRELATED_NODES = 300  # with one that may be dense
 
 _in_worker: list[Solver] = []
 

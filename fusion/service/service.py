@@ -23,21 +23,21 @@ from fusion.estimators.protocol import Calibrating, Estimator
 from fusion.service.assembly import assemble, follow_wall_clock
 from fusion.service.claim import Claim, RivalError
 from fusion.service.diagnosis import Diagnosis
+from fusion.service.fault_log import FaultLog
 from fusion.service.findings import Finding, FindingLog
 from fusion.service.monitor.routes import routes
 from fusion.service.monitor.web import serve
-from fusion.service.outlet import Outlet
+from fusion.service.outputs import Outputs
 from fusion.service.settings import ReferenceSettings
 from fusion.service.status import Status
 from fusion.service.storage.record import Record
 from fusion.service.storage.state import StateFile
 from fusion.service.storage.trace import TraceFile
-from fusion.service.watch import Watch
 from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 
-_CHORES_SECONDS = 0.2  # how often the node table and the findings are brought up to date
+_REFRESH_SECONDS = 0.2  # how often the node table and the findings are brought up to date
 _FEW_PEERS = 4  # thresholds for so few go out too quickly to hold an estimate up
 _BUSY_SECONDS = 0.1  # of estimating slot by slot, before messages are read again
 
@@ -79,11 +79,11 @@ class Service:
             accuracy=accuracy,
             nodes=centre.nodes(),
         )
-        self._outlet = Outlet(self.status, site.topics)
-        self.listeners = self._outlet.listeners
+        self._outputs = Outputs(self.status, site.topics)
+        self.listeners = self._outputs.listeners
         """Called on the loop's thread with every estimate on `P/estimate`."""
         self._claim = Claim(site.network)
-        self._watch = Watch()
+        self._faults = FaultLog()
         self._diagnosis = Diagnosis(centre, self.status, site.topics.prefix)
         self._findings = FindingLog()
         self._own_topics = (site.topics.status, site.topics.claim)
@@ -91,22 +91,22 @@ class Service:
         if site.state and isinstance(estimator, Calibrating):
             self._state = StateFile(site.state, estimator)
         self._running = False  # connected, and sure to be the only centre
-        self._chores_at = self._save_at = -math.inf
+        self._refresh_at = self._save_at = -math.inf
 
     def run(self, stop: threading.Event) -> None:
-        site, topics, outlet = self._site, self._site.topics, self._outlet
+        site, topics, outputs = self._site, self._site.topics, self._outputs
         subscriptions = [*self._wire.subscriptions, *self._own_topics]
         with contextlib.ExitStack() as resources:
-            resources.enter_context(serve(site.http, routes(self.status, outlet.metrics)))
+            resources.enter_context(serve(site.http, routes(self.status, outputs.metrics)))
             log.info("serving http://%s/", site.http)
             if site.record:
-                outlet.record = resources.enter_context(contextlib.closing(Record(site.record)))
+                outputs.record = resources.enter_context(contextlib.closing(Record(site.record)))
             if site.trace:
-                outlet.trace = resources.enter_context(contextlib.closing(TraceFile(site.trace)))
+                outputs.trace = resources.enter_context(contextlib.closing(TraceFile(site.trace)))
             if self._state:
                 self._state.load()
             self._connection = Connection(site.mqtt, subscriptions, (topics.status, OFFLINE))
-            outlet.connection = resources.enter_context(self._connection)
+            outputs.connection = resources.enter_context(self._connection)
             try:
                 while not stop.is_set():
                     self._turn()
@@ -121,7 +121,7 @@ class Service:
     def _turn(self) -> None:
         centre = self._centre
         # An open slot must be closed even without a broker.
-        due = min(centre.due if self._running or centre.is_open else math.inf, self._chores_at)
+        due = min(centre.due if self._running or centre.is_open else math.inf, self._refresh_at)
         events = self._connection.poll(due - time.monotonic())
         now = self.status.turned_at = time.monotonic()
         for event in events:
@@ -136,8 +136,8 @@ class Service:
         if self._claim.leading and now >= centre.due:
             self._close(now)
             now = time.monotonic()
-        if now >= self._chores_at:
-            self._do_chores(now)
+        if now >= self._refresh_at:
+            self._refresh_status(now)
         if now >= self._save_at and not centre.is_open:
             self._save_and_reschedule()
         if self._running:
@@ -157,7 +157,7 @@ class Service:
             if few and self._running and now < self._save_at:
                 self._open(ended)
         finally:
-            self._outlet.send(*closed, now, ended - started)
+            self._outputs.send(*closed, now, ended - started)
 
     def _open(self, now: float) -> None:
         centre = self._centre
@@ -193,12 +193,12 @@ class Service:
             text = "taking blocks of %d readings, %g s apart; a slot's estimate may take %.3g s"
             log.info(text, status.block, status.period, status.delay)
 
-    def _do_chores(self, now: float) -> None:
+    def _refresh_status(self, now: float) -> None:
         self.status.nodes, self.status.delay = self._centre.nodes(), self._centre.delay
-        self._watch.look(self.status.nodes)
-        self.status.flags = self._watch.flags
+        self._faults.update(self.status.nodes)
+        self.status.flags = self._faults.flags
         self.status.findings = self._diagnose(now)
-        self._chores_at = _next_turn(now, _CHORES_SECONDS)
+        self._refresh_at = _next_turn(now, _REFRESH_SECONDS)
 
     def _diagnose(self, now: float) -> list[Finding]:
         if self._running:
@@ -218,7 +218,7 @@ class Service:
 
     def _save(self) -> None:
         if self._state and self._claim.leading:  # a second centre must leave the first's file alone
-            with self._outlet.writing("state"):
+            with self._outputs.writing("state"):
                 self._state.save()
 
     def _report_drop(self, kind: str, cause: str) -> None:

@@ -13,8 +13,8 @@ from fusion.core.bits import Bits
 from fusion.core.blocks.placing import BlockOutcome
 from fusion.core.roster import NodeState, NodeTable
 from fusion.estimators.protocol import Estimate
+from fusion.service.fault_log import Flag
 from fusion.service.findings import Finding
-from fusion.service.watch import Flag
 
 MAX_SHOWN = 100
 """Nodes that the page and the metrics name."""

@@ -11,7 +11,7 @@ from fusion.service.status import Status
 
 log = logging.getLogger(__name__)
 
-_GRACE_SECONDS = 60
+_GRACE_SECONDS = 60  # after the health checks fail, so that a supervisor can act first
 
 
 @contextlib.contextmanager

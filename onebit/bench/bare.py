@@ -15,7 +15,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from broker.topics import Topics
 
 _TOPICS = Topics("onebit/lab")
-_WARM_UP_SLOTS = 5
+_WARM_UP_SLOTS = 5  # the first slots pay for starting up
 _ESTIMATE = b'{"slot": %d, "time": 1797731047.123456, "value": 6.106821234567891, "nodes": 100}'
 
 

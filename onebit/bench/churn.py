@@ -9,8 +9,8 @@ from broker.connection import Change, Connection, Message
 from broker.settings import MqttSettings
 from broker.topics import Topics
 
-NODES = 8
-SLOTS_A_CHANGE = 10
+NODES = 8  # few, so that the slots pass quickly
+SLOTS_A_CHANGE = 10  # so that 100,000 slots see 10,000 ids
 
 
 def _run(port: int) -> None:

@@ -17,7 +17,7 @@ from broker.server.capacity import make_room
 from broker.topics import Topics
 
 _TOPICS = Topics("onebit/lab")
-_JOIN_SECONDS = 60
+_JOIN_SECONDS = 60  # a broker that has not taken them all by then is full
 
 
 def _answer(client: Client, node: str, message: MQTTMessage) -> None:

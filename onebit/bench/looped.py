@@ -18,7 +18,8 @@ from nodes.simulated.samples import Stretch
 from onebit.settings import load_settings
 from onebit.settings.scenario import Scenario
 
-_COLD_ROUNDS, _ROUNDS = 2, 8
+_COLD_ROUNDS = 2  # are left out, since the nodes are still finding their readings
+_ROUNDS = 8  # are sent again and again
 
 
 class Looped(BlockFleet):

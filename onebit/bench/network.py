@@ -18,7 +18,8 @@ from broker.server.local import local_broker
 from broker.settings import Address
 from fusion.core.rules import Rules
 from nodes.simulated.samples import Stretch
-from onebit.bench.comparison import Comparison
+from onebit.bench.growth import growth_rows
+from onebit.bench.row import BenchRow
 from onebit.offline.counted import play_counted
 from onebit.settings import Settings
 from onebit.settings.scenario import Scenario
@@ -28,12 +29,13 @@ from onebit_base.processes import child, find_program, python_module
 Figures = dict[str, float]
 
 _RATE = "slots_per_second"
-_TIMEOUT_SECONDS = 900
-_MEMORY_LIMIT_MB = 500
-_BLOCK, _HERTZ = 1000, 1e4
+_TIMEOUT_SECONDS = 900  # no measurement takes this long unless it has hung
+_MEMORY_LIMIT_MB = 500  # the target for 100,000 nodes
+_BLOCK = 1000  # ten blocks a second from each node
+_HERTZ = 1e4  # the paper's rate of readings
 
 
-def rate_rows(quick: bool) -> Iterator[Comparison]:
+def rate_rows(quick: bool) -> Iterator[BenchRow]:
     rounds, seconds = (1, 0.2) if quick else (3, 2)
     for nodes in (100,) if quick else (100, 1000):
         # In turns, so that a passing load falls on all alike.
@@ -46,20 +48,18 @@ def rate_rows(quick: bool) -> Iterator[Comparison]:
                 traced.append(_ours(nodes, seconds, 1, {"trace": "bits.trace"}))
         ours = _medians(direct)
         what, ceiling = f"{nodes:,} nodes, own topics", _medians(bare)[_RATE]
-        yield Comparison(what, "bare paho loop", "slots/s", ours[_RATE], ceiling, 0.8, details=ours)
+        yield BenchRow(what, "bare paho loop", "slots/s", ours[_RATE], ceiling, 0.8, details=ours)
         if relayed:
             packed, what = _medians(relayed), f"{nodes} nodes, one gateway"
-            yield Comparison(
+            yield BenchRow(
                 what, "own topics", "slots/s", packed[_RATE], ours[_RATE], 10, details=packed
             )
             kept = _medians(traced)
             rates = kept[_RATE], packed[_RATE]
-            yield Comparison(
-                f"{what}, with a trace", "without", "slots/s", *rates, 0.9, details=kept
-            )
+            yield BenchRow(f"{what}, with a trace", "without", "slots/s", *rates, 0.9, details=kept)
 
 
-def scale_rows(quick: bool) -> Iterator[Comparison]:
+def scale_rows(quick: bool) -> Iterator[BenchRow]:
     nodes, seconds = (1000, 0.2) if quick else (100_000, 4)
     methods = {"PIQP": {}, "exact": {"solver": "exact"}, "track": {"estimator": "track"}}
     for name, method in methods.items():
@@ -68,18 +68,16 @@ def scale_rows(quick: bool) -> Iterator[Comparison]:
             f"{nodes:,} nodes, 10 gateways, {name}",
             (1e3 / large[_RATE], 1e3 / small[_RATE]),
         )
-        yield Comparison(
-            what, f"{nodes // 10:,} nodes", "ms/slot", *times, at_most=15, details=large
-        )
-        yield Comparison(what, "the limit", "MB", large["megabytes"], _MEMORY_LIMIT_MB, at_most=1)
+        yield BenchRow(what, f"{nodes // 10:,} nodes", "ms/slot", *times, at_most=15, details=large)
+        yield BenchRow(what, "the limit", "MB", large["megabytes"], _MEMORY_LIMIT_MB, at_most=1)
 
 
-def connection_rows(quick: bool) -> Iterator[Comparison]:
+def connection_rows(quick: bool) -> Iterator[BenchRow]:
     """A connection counts if the real centre gets its bit in every slot."""
     nodes = 50 if quick else 5000
     what, against = f"{nodes:,} nodes, a connection each", "those started"
     if lack := shortfall(nodes):
-        yield Comparison(what, against, "nodes", skipped=lack)
+        yield BenchRow(what, against, "nodes", skipped=lack)
         return
     with (
         # Held until the centre needs it, since the crowd takes thousands of the free ports.
@@ -92,7 +90,7 @@ def connection_rows(quick: bool) -> Iterator[Comparison]:
             raise OnebitError("no node could connect to the broker")
         held.close()
         figures = _result("onebit.bench.subject", "crowd", settings, nodes)
-    yield Comparison(what, against, "nodes", figures["fewest_bits"], nodes, 1, details=figures)
+    yield BenchRow(what, against, "nodes", figures["fewest_bits"], nodes, 1, details=figures)
 
 
 def why_no_mosquitto() -> str | None:
@@ -102,19 +100,20 @@ def why_no_mosquitto() -> str | None:
         return broker.without_mosquitto
 
 
-def memory_rows(quick: bool) -> Iterator[Comparison]:
+def memory_rows(quick: bool) -> Iterator[BenchRow]:
     slots = 500 if quick else 100_000
     with _network({}) as (port, settings), _start("onebit.bench.churn", port):
         figures = _result("onebit.bench.subject", "memory", settings, slots)
     what, against = f"{slots:,} slots of churn", f"after {slots // 10:,}"
-    yield Comparison(what, against, "MB", figures["late"], figures["early"], at_most=1.1)
+    yield BenchRow(what, against, "MB", figures["late"], figures["early"], at_most=1.1)
 
 
-def block_rows(quick: bool) -> Iterator[Comparison]:
+def block_rows(quick: bool) -> Iterator[BenchRow]:
     steered_bits, block_bits = _bits_a_reading(None), _bits_a_reading(_BLOCK)
     what = f"a reading on the wire, blocks of {_BLOCK:,}"
-    yield Comparison(what, "the limit", "bits", block_bits, 1.6, at_most=1)
-    yield Comparison(what, "steered", "bits", block_bits, steered_bits, inverse=True)
+    yield BenchRow(what, "the limit", "bits", block_bits, 1.6, at_most=1)
+    yield BenchRow(what, "steered", "bits", block_bits, steered_bits, inverse=True)
+    yield from growth_rows(quick)
 
     nodes, seconds = (10, 0.3) if quick else (100, 10)
     methods = {"exact": {"solver": "exact"}, "track": {"estimator": "track"}}
@@ -123,16 +122,16 @@ def block_rows(quick: bool) -> Iterator[Comparison]:
         live = _in_blocks(nodes, _HERTZ, 3 * seconds, method)
         rates = live["readings_per_second"], nodes * _HERTZ
         # Batches are 0.1 s apart, so the ends of a run blur its rate by about 1%.
-        yield Comparison(f"{what}, 10 kHz", "sent", unit, *rates, 0.98, details=live)
-        yield Comparison(what, "the limit", "MB", live["megabytes"], 300, at_most=1)
+        yield BenchRow(f"{what}, 10 kHz", "sent", unit, *rates, 0.98, details=live)
+        yield BenchRow(what, "the limit", "MB", live["megabytes"], 300, at_most=1)
         sizes = live["megabytes"], live["early_megabytes"]
-        yield Comparison(what, "a quarter into the run", "MB", *sizes, at_most=1.1)
+        yield BenchRow(what, "a quarter into the run", "MB", *sizes, at_most=1.1)
         # Blocks cannot be asked for faster, so the fleet sends what should just fill a core.
         hertz = 0.95 * rates[0] / nodes / live["share_of_a_core"]
         most = live if quick else _in_blocks(nodes, hertz, seconds, method)
         steered = _ours(nodes, seconds / 2, method=method)
         rates = most["readings_per_second"], steered[_RATE] * steered["bits_a_slot"]
-        yield Comparison(f"{what}, flat out", "steered", unit, *rates, 50, details=most)
+        yield BenchRow(f"{what}, flat out", "steered", unit, *rates, 50, details=most)
 
 
 def _in_blocks(nodes: int, hertz: float, seconds: float, method: dict[str, str]) -> Figures:

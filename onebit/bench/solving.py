@@ -16,7 +16,7 @@ from fusion.maths.cqp import solve_cqp
 from fusion.maths.noise import Noise
 from fusion.maths.solvers import ExactSolver, PiqpSolver, lifted_cost
 from nodes.link import compare
-from onebit.bench.comparison import Comparison
+from onebit.bench.row import BenchRow
 from onebit_base.errors import OnebitError
 
 Solve: TypeAlias = Callable[[Floats, Signs], float]
@@ -24,10 +24,10 @@ Solve: TypeAlias = Callable[[Floats, Signs], float]
 _AGREEMENT = 0.02  # in σ; the peers run at their own default tolerances
 
 
-def solver_rows(quick: bool) -> Iterator[Comparison]:
+def solver_rows(quick: bool) -> Iterator[BenchRow]:
     nodes, rounds = (100, 2) if quick else (1000, 7)
     for name, noise in (("white", Noise()), ("correlated", Noise(1, 0.5))):
-        row = partial(Comparison, f"solve, N={nodes:,}, {name}", unit="ms", inverse=True)
+        row = partial(BenchRow, f"solve, N={nodes:,}, {name}", unit="ms", inverse=True)
         ours = partial(solve_cqp, PiqpSolver(noise, nodes))
         paper = _PaperProblem(noise, nodes)
         mine, theirs = _race(ours, paper.in_piqp(), noise, nodes, rounds)
@@ -41,12 +41,12 @@ def solver_rows(quick: bool) -> Iterator[Comparison]:
     noise = Noise.spatial(np.random.default_rng(0).uniform(0, 10, (100, 2)), length=1)
     ours = partial(solve_cqp, PiqpSolver(noise, 100))
     mine, theirs = _race(ours, _bare_piqp(noise, 100), noise, 100, 30 * rounds)
-    yield Comparison("solve, N=100, full covariance", "bare PIQP", "ms", mine, theirs, at_most=1.25)
+    yield BenchRow("solve, N=100, full covariance", "bare PIQP", "ms", mine, theirs, at_most=1.25)
 
     noise, nodes = Noise(), 10 * nodes
     exact, general = (partial(solve_cqp, kind(noise, nodes)) for kind in (ExactSolver, PiqpSolver))
     mine, theirs = _race(exact, general, noise, nodes, 3 * rounds)
-    yield Comparison(f"exact solve, N={nodes:,}", "our PIQP", "ms", mine, theirs, inverse=True)
+    yield BenchRow(f"exact solve, N={nodes:,}", "our PIQP", "ms", mine, theirs, inverse=True)
 
 
 def _race(ours: Solve, theirs: Solve, noise: Noise, nodes: int, rounds: int) -> tuple[float, float]:

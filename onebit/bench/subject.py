@@ -19,7 +19,7 @@ from onebit.live.services import centre
 from onebit.settings import load_settings
 
 _WARM_UP_SLOTS = 25  # time for every node to join and for the signal to be found
-_FEWEST_SLOTS = 10
+_FEWEST_SLOTS = 10  # a figure rests on at least this many, however slow they are
 
 
 def _resident_megabytes() -> float:

@@ -9,7 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from onebit.bench.comparison import Comparison
+from onebit.bench.row import BenchRow
 from onebit.cli.common import Json
 
 
@@ -40,14 +40,14 @@ def bench(
 
     measures = (solver_rows, rate_rows, scale_rows, memory_rows, block_rows, connection_rows)
     parts = dict(zip(Part, measures, strict=True))
-    rows: list[Comparison] = []
+    rows: list[BenchRow] = []
     obstacle = why_no_mosquitto()
     for part in only or Part:
         Console(stderr=True).print(f"Measuring: {part}", style="dim")
         if part is Part.SOLVER or not obstacle:
             rows += parts[part](quick)
         else:
-            rows.append(Comparison(part, "", "", skipped=obstacle))
+            rows.append(BenchRow(part, "", "", skipped=obstacle))
     if as_json:
         print(json.dumps({"quick": quick, "rows": [row.as_json() for row in rows]}, indent=2))
         return
@@ -56,7 +56,7 @@ def bench(
     console.print(_table(rows, quick))
 
 
-def _table(rows: list[Comparison], quick: bool) -> Table:
+def _table(rows: list[BenchRow], quick: bool) -> Table:
     caption = "Latency runs from a slot's last bit to its estimate: median / 99th percentile."
     if quick:
         caption += " The targets are for the full sizes."

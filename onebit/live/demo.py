@@ -24,9 +24,9 @@ from onebit.settings.scenario import Scenario
 from onebit_base.workers import Worker
 
 _BARS = "▁▂▃▄▅▆▇█"
-_PATIENCE_SECONDS = 5.0
-_PLAIN_SECONDS = 2
-_SHOWN_SLOTS = 50
+_PATIENCE_SECONDS = 5.0  # added to the deadline, so that a busy machine loses no bit
+_PLAIN_SECONDS = 2  # between lines, where the output is no terminal
+_SHOWN_SLOTS = 50  # as many bars as fit a line
 
 
 def run_demo(settings: Settings, slots: int | None, stop: threading.Event) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.maths.arrays import Floats
+from fusion.maths.arrays import Floats, Mask
 from fusion.maths.scoring import Errors
 from fusion.maths.unquantized import WeightedMean
 from nodes.simulated.blocks import BlockFleet
@@ -70,12 +70,13 @@ def simulate_run(settings: Settings, scenario: Scenario, slots: int, run: int) -
     scored = slice(len(known) // 5, len(known))  # a recording may end before `slots`
     truths, yardsticks = np.array(known[scored]).T
     errors = played.values[scored] - truths
+    margins = 1.96 * played.stds[scored] - np.abs(errors)
     overall = Errors.of(errors, truths)
     return Figures(
         nmse=overall.nmse,
         nmse_unquantized=Errors.of(yardsticks - truths, truths).nmse,
         rmse=overall.rmse,
-        coverage=_mean(np.heaviside(1.96 * played.stds[scored] - np.abs(errors), 1)),
+        coverage=_mean(margins[~np.isnan(margins)] >= 0),
         slots_without_estimate=float(np.isnan(played.values[scored]).sum()),
         bits_a_slot=float(played.nodes[scored].mean()),
         settled=float(played.settled[scored].mean()),
@@ -87,6 +88,6 @@ def mean_figures(runs: Sequence[Figures]) -> Figures:
     return Figures(*map(_mean, columns))
 
 
-def _mean(values: Floats) -> float | None:
+def _mean(values: Floats | Mask) -> float | None:
     known = values[~np.isnan(values)]
     return float(known.mean()) if len(known) else None

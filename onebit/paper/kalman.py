@@ -12,7 +12,7 @@ import numpy as np
 
 from fusion.maths.arrays import Floats
 
-_STATES = 3
+_STATES = 3  # θ, its velocity and its acceleration
 _DIFFUSE = 1e8  # the first variance, in units of a mean's: the start counts for nothing
 # θ, its step a slot, and that step's change a slot.
 _ADVANCE = np.array([[1, 1, 0.5], [0, 1, 1], [0, 0, 1]])
@@ -23,7 +23,7 @@ class Kalman:
     order: int
     """What takes random steps: θ itself (1), its velocity (2) or its acceleration (3)."""
     agility: float
-    """The variance of such a step over the variance of a slot's mean."""
+    """The process noise level: the variance of such a step over the variance of a slot's mean."""
 
     def __call__(self, means: Floats) -> Floats:
         """One estimate a slot. A mean of NaN is a slot without readings."""
@@ -49,8 +49,8 @@ def _filter(filters: Sequence[Kalman], means: Floats) -> Floats:
     """Filters by slots. They run side by side, since a loop over slots costs the same for many."""
     orders = np.array([each.order for each in filters])[:, None, None]
     identity, places = np.eye(_STATES), np.arange(_STATES)
-    steps = identity * (places == orders - 1) * [[[each.agility]] for each in filters]
-    covariance = _DIFFUSE * identity * (places < orders)
+    steps = np.where(places == orders - 1, identity, 0) * [[[each.agility]] for each in filters]
+    covariance = np.where(places < orders, _DIFFUSE * identity, 0)
     state = np.zeros((len(filters), _STATES))
     estimates = np.full((len(filters), len(means)), np.nan)
     started = False

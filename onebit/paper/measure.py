@@ -1,4 +1,4 @@
-"""Tunes and then scores every entrant of every case. The results do not depend on `jobs`."""
+"""Tunes and then scores every variant of every case. The results do not depend on `jobs`."""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 
 from fusion.maths.arrays import Floats
 from onebit.paper.cases import Case
-from onebit.paper.methods import Attempt, Entrant, play
+from onebit.paper.methods import Attempt, Variant, play
 from onebit.paper.tuning import tuned
 from onebit_base.workers import Result, run_all
 
@@ -55,13 +55,13 @@ class Measurement:
         return ratio, float(scatter / units.mean() / len(values) ** 0.5)
 
 
-Measurements: TypeAlias = dict[tuple[Case, Entrant], Measurement]
+Measurements: TypeAlias = dict[tuple[Case, Variant], Measurement]
 Stage: TypeAlias = Callable[[str, int], Callable[[], None]]
 """Takes a stage's name and its number of steps; gives what to call after each step."""
 
 
 def measure(
-    wanted: Iterable[tuple[Case, Entrant]], effort: Effort, jobs: int, stage: Stage
+    wanted: Iterable[tuple[Case, Variant]], effort: Effort, jobs: int, stage: Stage
 ) -> Measurements:
     def run(name: str, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
         advance, results = stage(name, len(tasks)), []
@@ -70,43 +70,45 @@ def measure(
             advance()
         return results
 
-    fields: dict[Case, list[Entrant]] = {}
-    for case, entrant in dict.fromkeys(wanted):
-        fields.setdefault(case, []).append(entrant)
-    tunings = [partial(_tune, case, field, effort) for case, field in fields.items()]
+    by_case: dict[Case, list[Variant]] = {}
+    for case, variant in dict.fromkeys(wanted):
+        by_case.setdefault(case, []).append(variant)
+    tunings = [partial(_tune, case, variants, effort) for case, variants in by_case.items()]
     ready = run("Tuning", tunings)
 
     # Batch by batch across the cases, so that the progress bar moves evenly.
     tasks = [
-        partial(_play, case, field, range(first, min(first + _BATCH, effort.runs)), effort.slots)
-        for first, (case, field) in itertools.product(
-            range(0, effort.runs, _BATCH), zip(fields, ready, strict=True)
+        partial(_play, case, variants, range(first, min(first + _BATCH, effort.runs)), effort.slots)
+        for first, (case, variants) in itertools.product(
+            range(0, effort.runs, _BATCH), zip(by_case, ready, strict=True)
         )
     ]
     batches = run("Measuring", tasks)
     scores = {}
-    for row, (case, field) in enumerate(fields.items()):
-        runs = list(itertools.chain(*batches[row :: len(fields)]))
-        for index, entrant in enumerate(field):
-            scores[case, entrant] = _score(ready[row][index], [each[index] for each in runs])
+    for row, (case, variants) in enumerate(by_case.items()):
+        runs = list(itertools.chain(*batches[row :: len(by_case)]))
+        for index, variant in enumerate(variants):
+            scores[case, variant] = _score(ready[row][index], [each[index] for each in runs])
     return scores
 
 
-def _tune(case: Case, field: Sequence[Entrant], effort: Effort) -> list[Entrant]:
+def _tune(case: Case, variants: Sequence[Variant], effort: Effort) -> list[Variant]:
     runs = [case.run(number, effort.slots, tuning=True) for number in range(effort.tuning_runs)]
-    return [tuned(entrant, case, runs) for entrant in field]
+    return [tuned(variant, case, runs) for variant in variants]
 
 
-def _play(case: Case, field: Sequence[Entrant], numbers: range, slots: int) -> list[list[Attempt]]:
-    """Runs by entrants."""
+def _play(
+    case: Case, variants: Sequence[Variant], numbers: range, slots: int
+) -> list[list[Attempt]]:
+    """Runs by variants."""
     runs = (case.run(number, slots) for number in numbers)
-    return [[play(entrant, case, run) for entrant in field] for run in runs]
+    return [[play(variant, case, run) for variant in variants] for run in runs]
 
 
-def _score(entrant: Entrant, attempts: Sequence[Attempt]) -> Measurement:
+def _score(variant: Variant, attempts: Sequence[Attempt]) -> Measurement:
     errors = np.ma.masked_invalid([attempt.errors**2 for attempt in attempts])
     return Measurement(
-        setting=entrant.describe(),
+        setting=variant.describe(),
         nmses=np.array([attempt.nmse for attempt in attempts]),
         spread=float(np.mean([attempt.spread for attempt in attempts])),
         squared_errors=errors.mean(axis=0).filled(np.nan),

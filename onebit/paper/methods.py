@@ -39,7 +39,9 @@ class Method(StrEnum):
 
 
 @dataclass(frozen=True, slots=True)
-class Entrant:
+class Variant:
+    """A method with its setting."""
+
     method: Method
     setting: float | Noise | Kalman | None = None
     """σ_τ or Σ_τ, the mean estimator's span, or the filter. None leaves it to the tuning."""
@@ -59,19 +61,19 @@ class Attempt(NamedTuple):
     """The thresholds' standard deviation, as a root mean square over the scored slots."""
 
 
-def play(entrant: Entrant, case: Case, run: Run) -> Attempt:
+def play(variant: Variant, case: Case, run: Run) -> Attempt:
     estimates, spread = np.full_like(run.truths, np.nan), np.nan
-    if entrant.method in (Method.UNQUANTIZED, Method.KALMAN):
+    if variant.method in (Method.UNQUANTIZED, Method.KALMAN):
         means = weighted_means(case, run)
-        estimates = entrant.setting(means) if isinstance(entrant.setting, Kalman) else means
-    elif entrant.method is not Method.BOUND:
-        driver = Driver(_estimator(entrant, case, run), [str(index) for index in range(case.nodes)])
+        estimates = variant.setting(means) if isinstance(variant.setting, Kalman) else means
+    elif variant.method is not Method.BOUND:
+        driver = Driver(_estimator(variant, case, run), [str(index) for index in range(case.nodes)])
         slots = list(map(driver.step, run.readings))
         estimates = collect(slots).values
         variances = np.var([bits.thresholds[0] for bits, _ in slots[run.scored]], axis=1, ddof=1)
         spread = float(np.sqrt(variances.mean()))
     errors = estimates - run.truths
-    if entrant.method is Method.BOUND:
+    if variant.method is Method.BOUND:
         errors[:] = case.bound**0.5
     nmse = Errors.of(errors[run.scored], run.truths[run.scored]).nmse
     return Attempt(estimates, errors, np.nan if nmse is None else nmse, spread)
@@ -81,8 +83,8 @@ def weighted_means(case: Case, run: Run) -> Floats:
     return np.array(list(map(WeightedMean(case.noise, case.nodes), run.readings)))
 
 
-def _estimator(entrant: Entrant, case: Case, run: Run) -> Estimator:
-    method, setting, noise = entrant.method, entrant.setting, case.noise
+def _estimator(variant: Variant, case: Case, run: Run) -> Estimator:
+    method, setting, noise = variant.method, variant.setting, case.noise
     if method is Method.TRACK:
         return case.recipe("track", run).build()
     if case.plugin and method is Method.PLUGIN:

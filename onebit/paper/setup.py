@@ -14,9 +14,11 @@ from onebit.settings import Settings
 from onebit.settings.scenario import Scenario
 from onebit_base.errors import InputError
 
-_WHITE_HERTZ, _COLOURED_HERTZ, _COLOURED_POWER = 200.0, 50.0, 5.0  # the paper's
+_WHITE_HERTZ = 200.0  # the paper's signal in white noise
+_COLOURED_HERTZ = 50.0  # the paper's signal in coloured noise
+_COLOURED_POWER = 5.0  # the paper's power of that noise
 _CORRELATION = 0.5  # ours: the paper names no covariance
-_FEWEST_NODES = 2
+_FEWEST_NODES = 2  # one node has neither a spread of thresholds nor a correlation
 
 
 @dataclass(frozen=True, slots=True)

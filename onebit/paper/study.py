@@ -14,7 +14,7 @@ from onebit.paper.figures.spread import Spread
 from onebit.paper.figures.sweeps import sweeps
 from onebit.paper.figures.traces import Constant, Tracking
 from onebit.paper.measure import Effort, Measurements, Stage, measure
-from onebit.paper.methods import Entrant
+from onebit.paper.methods import Variant
 from onebit.paper.setup import Setup
 from onebit_base.errors import InputError, file_errors
 
@@ -22,7 +22,7 @@ from onebit_base.errors import InputError, file_errors
 class Experiment(Protocol):
     """One figure. All say what they want first, so that what they share is measured once."""
 
-    def wanted(self) -> Iterator[tuple[Case, Entrant]]: ...
+    def wanted(self) -> Iterator[tuple[Case, Variant]]: ...
 
     def chart(self, scores: Measurements) -> Chart: ...
 

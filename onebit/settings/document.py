@@ -11,9 +11,9 @@ import yaml
 from broker.settings import decode_text
 from onebit_base.errors import InputError, file_errors
 
-MAX_BYTES = 16_000_000
+MAX_BYTES = 16_000_000  # room for a roster of a million ids
 _MAX_VALUES = 3_000_000  # aliases can multiply a small file
-_MAX_DEPTH = 20
+_MAX_DEPTH = 20  # far beyond any real settings, and well within Python's stack
 _FREE_TEXT = ("password", "username")  # where even `null` is meant as typed
 
 

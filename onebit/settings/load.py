@@ -19,7 +19,7 @@ from onebit_base.errors import InputError
 log = logging.getLogger(__name__)
 
 _PREFIX = "ONEBIT_"
-_LISTED = 50
+_LISTED = 50  # wrong settings that one error names, so that it fits a screen
 
 
 def load_settings(path: Path | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
@@ -59,7 +59,9 @@ class Problems(list[str]):
 
     def error(self) -> InputError:
         lines = [f"{len(self)} settings are wrong:", *self[:_LISTED]] if len(self) > 1 else self
-        return InputError("\n  ".join(lines + ["…"] * (len(self) > _LISTED)))
+        if len(self) > _LISTED:
+            lines = [*lines, "…"]
+        return InputError("\n  ".join(lines))
 
 
 def _from_environment() -> Iterator[tuple[list[str], Any]]:

@@ -18,7 +18,7 @@ from nodes.recordings.tables.text import decode
 from onebit_base.errors import InputError
 
 _AXES = ("x", "y", "z")
-_LINES_AROUND = 400
+_LINES_AROUND = 400  # allowed for headers and comments, beyond the limit on rows
 
 
 @dataclass(frozen=True, slots=True)

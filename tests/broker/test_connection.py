@@ -72,3 +72,20 @@ def test_closing_delivers_the_last_messages_and_no_will(lab):
     tap.publish("end", b"")
     until(lambda: tap.payloads("end"))
     assert (len(tap.payloads("count")), tap.payloads("will")) == (3000, [])
+
+
+def test_an_idle_connection_keeps_pinging():
+    with (
+        socket.create_server(("127.0.0.1", 0)) as server,
+        Connection(MqttSettings(port=server.getsockname()[1], keepalive=2)) as connection,
+    ):
+        connection.poll(0)
+        with server.accept()[0] as caller, caller.makefile("rb") as stream:
+            caller.settimeout(20)
+            caller.sendall(b"\x20\x02\x00\x00")
+            receives(connection, Change.CONNECTED)
+            stream.read(stream.read(2)[1])  # its CONNECT
+            for _ in range(2):
+                assert stream.read(2) == b"\xc0\x00"
+                caller.sendall(b"\xd0\x00")
+            assert connection.connected

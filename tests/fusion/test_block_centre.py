@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -309,3 +310,71 @@ def test_the_cqp_is_not_settled_where_an_error_code_drags_it(nodes, wrong):
     assert found.settled[100:300].mean() > 0.95
     assert errors[300:].max() > 2
     assert errors[100:][found.settled[100:]].max() < 1
+
+
+def overloaded(cost, seconds, may_hurry=True):
+    """Run at 100 Hz. A slot takes `cost(time, hurried)` periods. Gives (time, hurried, shed)s."""
+
+    class Slow(Counter):
+        def update_many(self, thresholds, signs, count, *, hurried=False):
+            nonlocal now
+            history.append((now, hurried, centre.shed))
+            now += count * 0.01 * cost(now, hurried)
+            return super().update_many(thresholds, signs, count)
+
+    now, first, history = 0.0, 0, []
+    rules = Rules(0.01, 0.2, roster=("a",), block=50)
+    centre = BlockCentre(Slow(), rules, now, START, may_hurry=may_hurry)
+    while now < seconds:
+        while (arrival := (first + 49) * 0.01) <= now:
+            centre.take_block("a", block(first, START + first * 0.01, 50), arrival)
+            first += 50
+        centre.close(now)
+        now = max(now, centre.due)
+    return np.array(history).T
+
+
+def test_a_centre_that_falls_behind_hurries_and_goes_back_to_full_effort():
+    def cost(time, hurried):
+        return 1.5 if 20 < time < 28 and not hurried else 0.3
+
+    times, hurried, shed = overloaded(cost, 60)
+    began, ended = times[1:][np.diff(hurried) != 0]
+    assert 20 < began < 28
+    assert began + 10 <= ended < began + 15
+    assert not shed.any()
+    assert not overloaded(cost, 60, may_hurry=False)[1].any()
+
+
+def test_slots_are_shed_only_if_hurrying_is_not_enough():
+    _, hurried, shed = overloaded(lambda time, hurried: 1.3 if hurried else 1.6, 40)
+    assert 0 < hurried.argmax() < (shed > 0).argmax()
+    assert hurried[hurried.argmax() :].all()
+
+
+def test_a_machine_that_is_too_slow_tries_full_effort_ever_more_seldom():
+    times, hurried, shed = overloaded(lambda time, hurried: 0.5 if hurried else 1.5, 400)
+    pauses = np.diff(times[1:][np.diff(hurried) < 0])
+    assert 2 <= len(pauses) <= 4
+    assert (np.diff(pauses) > 15).all()
+    assert not shed.any()
+
+
+def test_a_nodes_newest_reading_is_the_estimators_own_where_it_gives_one():
+    class Decoder(Counter):
+        def update_many(self, thresholds, signs, count, *, hurried=False):
+            found = super().update_many(thresholds, signs, count)
+            self.bits += np.count_nonzero(signs[:count], axis=0)
+            return replace(found, readings=np.where(signs[:count], self.bits, np.nan))
+
+    decoder = Decoder()
+    decoder.bits = np.zeros(3)
+    rig = Rig(decoder, roster=("a", "b", "never"))
+    for first in range(0, 80, K):
+        rig.send("a", first)
+        if first < 40:
+            rig.send("b", first)
+        rig.centre.nodes()
+    for second in range(80, 120):
+        table = rig.until(second).centre.nodes()
+    assert_array_equal(table.readings, [80, 40, math.nan])

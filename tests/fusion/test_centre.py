@@ -268,3 +268,21 @@ def test_a_reference_counts_before_or_after_its_estimate_and_then_expires():
     assert accuracy.score() is None
     accuracy.add_references(5, [0.0])
     assert accuracy.score().nmse is None
+
+
+def test_a_reading_is_the_estimate_moved_to_the_side_that_its_bit_shows():
+    bench = Bench()
+    bench.join("a", "b", "c", "mute")
+    sent = {name: float(payload.split()[1]) for name, payload in bench.open().items()}
+    low, middle, high = sorted("abc", key=sent.get)
+    bench.answer(low, bit=0)
+    bench.answer(middle, high, bit=1)
+    value = bench.close().values[0]
+    bench.join("0-new")
+    bench.open()
+    table = bench.centre.nodes()
+    readings = dict(zip(table.ids, table.readings, strict=True))
+    assert sent[low] < value < sent[high]
+    assert [readings[low], readings[high]] == [sent[low], sent[high]]
+    assert readings[middle] == max(value, sent[middle])
+    assert np.isnan([readings["mute"], readings["0-new"]]).all()

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from onebit.bench.comparison import Comparison
+from onebit.bench.row import BenchRow
 from tests.support.processes import onebit
 from tests.support.waiting import program
 
@@ -12,7 +12,7 @@ def test_every_part_is_measured_beside_its_peer():
     # An override meant for a real network must not reach the benchmark's own.
     done = onebit("bench", "--quick", "--json", env={"ONEBIT_MQTT__PREFIX": "real/#"}, timeout=170)
     rows = json.loads(done.stdout)["rows"]
-    assert len(rows) == 23
+    assert len(rows) == 25
     assert [row["met"] for row in rows if row["unit"] == "bits"] == [True, None]
     assert [row["met"] for row in rows if row["unit"] == "nodes"] == [True]
     assert all(row["ours"] > 0 and row["theirs"] > 0 for row in rows)
@@ -30,4 +30,4 @@ def test_every_part_is_measured_beside_its_peer():
     ],
 )
 def test_a_target_is_met_only_when_measured_and_reached(figures, met):
-    assert Comparison("what", "peer", "ms", **figures).met is met
+    assert BenchRow("what", "peer", "ms", **figures).met is met

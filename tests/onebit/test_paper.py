@@ -18,7 +18,7 @@ from onebit.paper import kalman
 from onebit.paper.baselines import MeanEstimator, most_likely
 from onebit.paper.figures.sweeps import sweeps
 from onebit.paper.measure import Effort, measure
-from onebit.paper.methods import Entrant, Method
+from onebit.paper.methods import Method, Variant
 from onebit.paper.setup import set_up
 from onebit.paper.tuning import descend
 from onebit.settings import Settings
@@ -32,9 +32,9 @@ def setup_of(**settings):
     return set_up(Settings.model_validate(settings))
 
 
-def nmses(case, entrants, effort, jobs=1):
-    scores = measure([(case, each) for each in entrants], effort, jobs, lambda *_: lambda: None)
-    return [scores[case, each].nmse()[0] for each in entrants]
+def nmses(case, variants, effort, jobs=1):
+    scores = measure([(case, each) for each in variants], effort, jobs, lambda *_: lambda: None)
+    return [scores[case, each].nmse()[0] for each in variants]
 
 
 def test_the_command_runs_the_study_on_a_users_settings(tmp_path):
@@ -71,7 +71,7 @@ def test_the_command_runs_the_study_on_a_users_settings(tmp_path):
 
 def test_the_methods_rank_as_documented_in_white_noise():
     methods = (Method.KALMAN, Method.UNQUANTIZED, Method.BOUND, Method.LIKELIHOOD, Method.CQP)
-    found = nmses(setup_of().white, [*map(Entrant, methods), Entrant(Method.MEAN)], Effort(12))
+    found = nmses(setup_of().white, [*map(Variant, methods), Variant(Method.MEAN)], Effort(12))
     assert found == sorted(found)
     _, unquantized, bound, _, cqp, _ = found
     assert unquantized == pytest.approx(2e-4, rel=0.1)
@@ -82,14 +82,14 @@ def test_the_methods_rank_as_documented_in_white_noise():
 def test_knowing_the_correlation_pays_among_unequal_nodes():
     case = setup_of(noise={"std": [0.1, 0.3] * 50, "correlation": 0.95}).coloured
     methods = (Method.CQP, Method.DIAGONAL, Method.WHITE)
-    full, diagonal, white = nmses(case, [Entrant(method, 0.5) for method in methods], Effort(3))
+    full, diagonal, white = nmses(case, [Variant(method, 0.5) for method in methods], Effort(3))
     assert 1.5 * full < diagonal < white / 1.5
 
 
 def test_results_depend_on_the_seed_and_not_on_the_number_of_jobs():
     def found(seed, jobs):
         case = setup_of(simulation={"nodes": 10, "seed": seed}).coloured
-        return nmses(case, [Entrant(Method.CQP), Entrant(Method.MEAN)], Effort(7, 30), jobs)
+        return nmses(case, [Variant(Method.CQP), Variant(Method.MEAN)], Effort(7, 30), jobs)
 
     assert found(0, 1) == found(0, 2) != found(1, 1)
 

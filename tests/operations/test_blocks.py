@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -14,6 +15,20 @@ from tests.support.processes import onebit
 from tests.support.waiting import until
 
 SLOT = {"period": 0.001, "block": 100, "deadline": 2}
+# A centre whose estimator needs twice the real time, unless it is hurried.
+SLOW = """
+import time
+from fusion.estimators import cqp_blocks
+from onebit.cli import main
+
+class Slow(cqp_blocks.ExactBlockCqp):
+    def update_many(self, thresholds, signs, count, *, hurried=False):
+        time.sleep(0 if hurried else 0.002 * count)
+        return super().update_many(thresholds, signs, count)
+
+cqp_blocks.ExactBlockCqp = Slow
+main()
+"""
 
 
 def one_block():
@@ -46,6 +61,7 @@ def test_every_slot_is_published_recorded_and_traced_and_nothing_is_sent_down(la
     live = json.loads(lab.get("/live.json")[1])
     assert 2.1 < live["delay"] == lab.metric("onebit_estimate_delay_seconds") < 3.2
     assert all(80 < node["reading"] < 120 for node in live["nodes"])
+    assert 80 < lab.metric("onebit_node_reading", node="sim-1") < 120
     assert centre.stop() == 0
 
     with record.open() as file:
@@ -78,3 +94,13 @@ def test_a_block_in_a_steered_network_is_counted_and_explained(lab):
     tap.publish("node/a/block", one_block())
     centre.says("give it the node's `slot.block`")
     assert lab.metric("onebit_blocks_total", outcome="unexpected") == 1
+
+
+def test_a_centre_that_falls_behind_says_that_it_hurries_and_sheds_nothing(lab):
+    settings = lab.settings(slot={**SLOT, "deadline": 0.2}, solver="exact", simulation={"nodes": 3})
+    tap, centre = lab.tap(), lab.spawn([sys.executable, "-c", SLOW, "fusion", "-c", settings])
+    lab.start("nodes", settings)
+    tap.next_estimates(1)
+    centre.says("it hurries the estimator")
+    assert "hurried" in [each["kind"] for each in json.loads(lab.get("/live.json")[1])["findings"]]
+    assert lab.metric("onebit_shed_slots_total") == 0

@@ -100,7 +100,7 @@ def test_a_restarted_centre_keeps_what_it_has_learned(lab):
     centre, fleet = lab.start("fusion", settings), lab.start("nodes", settings)
     tap.next_estimates(400)
     until(path.exists, "a save while it runs")
-    fleet.kill()  # its announcements stay, so the next centre seats the nodes but learns nothing
+    fleet.kill()  # its announcements stay, so the next centre lists the nodes but learns nothing
     until(lambda: lab.metric("onebit_nodes", state="live") == 0)
     learned = offsets()
     assert max(learned) - min(learned) > 2

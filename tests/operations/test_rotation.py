@@ -60,7 +60,9 @@ def test_a_hangup_ends_a_service_only_when_its_terminal_has_closed(lab):
     far, near = os.openpty()
     command = shlex.join([*ONEBIT, "fusion", "-c", str(lab.settings())])
     # A session's leader gains the first terminal that it opens.
-    centre = lab.spawn(["sh", "-c", f"exec {command} < {os.ttyname(near)}"])
+    shell = ["sh", "-c", f"exec {command} < {os.ttyname(near)}"]
+    # Under nohup the signal is ignored, and the service would inherit and respect that.
+    centre = lab.spawn(["env", "--default-signal=HUP", *shell])
     os.close(near)
     with os.fdopen(far, "rb"):
         centre.says("running the network")

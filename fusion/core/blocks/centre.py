@@ -32,7 +32,7 @@ _BACKLOG_SECONDS = 2.0  # how far the estimator may fall behind
 _MOST_ROWS = 8192  # of a batch, which goes out as one message
 _MOST_CELLS = 400_000  # slots times nodes of a batch, which bounds the estimator's memory
 _RATE_BLOCKS = 10  # a node's share of answers is taken over about this many
-_STRANGER_BLOCKS = 200  # an id that sent just one is forgotten after the time for this many
+_FORGET_BLOCKS = 200  # an id that sent just one block is forgotten after the time for this many
 _REFUSED_BITS = {BlockOutcome.REPEATED: Outcome.REPEATED, BlockOutcome.UNKNOWN: Outcome.UNKNOWN}
 
 
@@ -222,7 +222,7 @@ class BlockCentre(Centre):
                 del self._senders[name]
             elif missed >= PATIENCE and node.state in AWAITED:
                 self.peers.note(node, Event.LAPSE)
-            elif missed >= _STRANGER_BLOCKS and sender.blocks == 1:
+            elif missed >= _FORGET_BLOCKS and sender.blocks == 1:
                 self.peers.forget(node)
 
     def _missed(self, since: float, slot: float) -> float:

@@ -19,8 +19,8 @@ _ARRIVALS = 8  # in the minimum filter; more would smooth jitter, but lag a slow
 _GAPS = 64  # kept open for blocks that come out of order
 _HYSTERESIS = 0.75  # a node that reads midway between two slots must not hop between them
 _SLIP = 0.25  # of a block: no usable clock gains or loses this much between two blocks
-# Strays in a row before a node is placed afresh; more if its time was right until then.
-_STRAYS, _DATED_STRAYS = 2, 8
+_STRAYS = 2  # in a row, before a node is placed afresh: one alone shows no pace
+_DATED_STRAYS = 8  # the same if its time was right until then, since a slow link is likelier
 
 
 class BlockOutcome(StrEnum):

@@ -10,10 +10,10 @@ import numpy as np
 
 from fusion.core.roster import NodeState, NodeTable
 from fusion.maths.arrays import Mask
+from fusion.service.fault_log import Flag
 from fusion.service.findings import Finding
 from fusion.service.monitor.nodes import count_states, most_notable
 from fusion.service.status import MAX_SHOWN, SlotSample, Status
-from fusion.service.watch import Flag
 
 _RATE_SECONDS = 5.0  # the rate of estimates is taken over at least this long
 _SATURATED_SLOTS = 8  # among few nodes, the bits of a slot or two often agree by chance

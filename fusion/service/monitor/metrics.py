@@ -13,6 +13,7 @@ from fusion.core.roster import NodeState
 from fusion.service.monitor.nodes import count_states, most_notable
 from fusion.service.status import MAX_SHOWN, Status
 
+# In seconds: from a small network's solve to that of a million nodes.
 _SOLVE_BUCKETS = (5e-5, 1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
 
 

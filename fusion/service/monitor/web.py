@@ -16,7 +16,7 @@ from onebit_base.logs import Throttle
 
 log = logging.getLogger(__name__)
 
-MAX_CONNECTIONS = 64
+MAX_CONNECTIONS = 64  # each has a thread
 
 
 class Response(NamedTuple):
@@ -33,7 +33,7 @@ def _not_found(_: Query) -> Response:
     return Response(b"not found\n", code=HTTPStatus.NOT_FOUND)
 
 
-class _Server(ThreadingHTTPServer):
+class _HttpServer(ThreadingHTTPServer):
     def __init__(self, address: Address, routes: Routes) -> None:
         listener = listen(address, "http")
         super().__init__(address, _Handler, bind_and_activate=False)
@@ -66,7 +66,7 @@ class _Server(ThreadingHTTPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
-    server: _Server
+    server: _HttpServer
     timeout = 10
 
     def do_GET(self) -> None:
@@ -98,7 +98,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 @contextlib.contextmanager
 def serve(address: Address, routes: Routes) -> Iterator[None]:
-    with _Server(address, routes) as server:
+    with _HttpServer(address, routes) as server:
         threading.Thread(target=server.serve_forever, args=(0.1,), name="http", daemon=True).start()
         try:
             yield

@@ -16,8 +16,8 @@ from onebit_base.errors import InputError, file_errors
 
 log = logging.getLogger(__name__)
 
-_LOOK_BYTES = 200
-_CREATE_SECONDS = 0.05
+_LOOK_BYTES = 200  # enough of a file's start to tell whether it is ours
+_CREATE_SECONDS = 0.05  # the time that logrotate is given to create the next file
 
 
 def set_aside(path: Path, what: str, cause: str) -> None:

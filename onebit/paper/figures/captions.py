@@ -41,8 +41,8 @@ def signal_caption(case: Case, rate: bool = True) -> str:
     if rate:
         text += f", {simulation.sample_rate:g} slots/s"
     faults = [
-        f"{100 * simulation.loss:g}% loss" * bool(simulation.loss),
-        f"offsets of {simulation.offsets:g}" * bool(simulation.offsets),
-        f"{100 * simulation.stuck / case.nodes:.2g}% stuck" * bool(simulation.stuck),
+        f"{100 * simulation.loss:g}% loss" if simulation.loss else "",
+        f"offsets of {simulation.offsets:g}" if simulation.offsets else "",
+        f"{100 * simulation.stuck / case.nodes:.2g}% stuck" if simulation.stuck else "",
     ]
     return "\n".join(filter(None, (text, ", ".join(filter(None, faults)))))

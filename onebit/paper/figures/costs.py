@@ -18,7 +18,7 @@ from onebit.paper.figures.captions import caption
 from onebit.paper.figures.chart import Axis, Chart, Curve, Panel, Point
 from onebit.paper.figures.sweeps import NMSE, thinned
 from onebit.paper.measure import Effort, Measurements
-from onebit.paper.methods import Entrant
+from onebit.paper.methods import Variant
 
 _BYTES = Axis("bytes_a_reading", "MQTT bytes for each reading of a node, both ways")
 _BLOCKS = (16, 64, 256, 512, 1024)
@@ -33,7 +33,7 @@ class ErrorAgainstBytes:
     case: Case
     effort: Effort
 
-    def wanted(self) -> Iterator[tuple[Case, Entrant]]:
+    def wanted(self) -> Iterator[tuple[Case, Variant]]:
         """Its runs must hold whole blocks, so it shares none with the other figures."""
         return iter(())
 

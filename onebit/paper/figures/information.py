@@ -8,14 +8,14 @@ from fusion.maths.information import STANDARD_NORMAL, UNIFORM, Prior, bit_inform
 from onebit.paper.cases import Case
 from onebit.paper.figures.chart import Axis, Chart, Curve, Panel, Point
 from onebit.paper.measure import Measurements
-from onebit.paper.methods import Entrant
+from onebit.paper.methods import Variant
 
 _NOISE = Axis("noise_std", "noise σ (signal units)", log=False)
 _BITS = Axis("information", "mutual information I(θ; r) (bits)", log=False)
 
 
 class Information:
-    def wanted(self) -> Iterator[tuple[Case, Entrant]]:
+    def wanted(self) -> Iterator[tuple[Case, Variant]]:
         return iter(())
 
     def chart(self, scores: Measurements) -> Chart:

@@ -10,12 +10,13 @@ from onebit.paper.figures.captions import SWEPT_CQP, caption, curve_name
 from onebit.paper.figures.chart import Axis, Chart, Curve, Panel, Point
 from onebit.paper.figures.sweeps import LIMITS, NMSE, thinned
 from onebit.paper.measure import Effort, Measurements
-from onebit.paper.methods import Entrant, Method
+from onebit.paper.methods import Method, Variant
 from onebit.paper.setup import Setup
 from onebit.paper.tuning import likely_spread
 
 _SPREAD = Axis("spread", "spread σ_τ of the thresholds (signal units)")
 _BITS = Axis("information", "I(θ; a slot's bits) (bits)", log=False)
+# The spreads that are tried, about the likely best and closer near it.
 _OCTAVES = (-3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2)
 _SWEPT = {Method.CQP: SWEPT_CQP, Method.LIKELIHOOD: Method.LIKELIHOOD}
 _LEVELS = (Method.TRACK, *LIMITS)
@@ -24,18 +25,18 @@ _LEVELS = (Method.TRACK, *LIMITS)
 class Spread:
     def __init__(self, setup: Setup, effort: Effort) -> None:
         self._white, self._run = setup.white, setup.white.run(0, effort.slots)
-        self._marked = [Entrant(Method.AUTO), Entrant(Method.INFORMATIVE)]
+        self._marked = [Variant(Method.AUTO), Variant(Method.INFORMATIVE)]
         if setup.dither:
-            self._marked.append(Entrant(Method.CONFIGURED, setup.dither))
+            self._marked.append(Variant(Method.CONFIGURED, setup.dither))
         self._spreads: dict[Case, list[float]] = {}
         for case in (setup.white, setup.coloured):
             middle = float(f"{likely_spread(case, case.run(0, effort.slots)):.1g}")
             self._spreads[case] = [middle * 2.0**octave for octave in thinned(_OCTAVES, effort)]
 
-    def wanted(self) -> Iterator[tuple[Case, Entrant]]:
+    def wanted(self) -> Iterator[tuple[Case, Variant]]:
         for case, spreads in self._spreads.items():
-            swept = [Entrant(method, spread) for method in _SWEPT for spread in spreads]
-            yield from ((case, each) for each in (*swept, *self._marked, *map(Entrant, _LEVELS)))
+            swept = [Variant(method, spread) for method in _SWEPT for spread in spreads]
+            yield from ((case, each) for each in (*swept, *self._marked, *map(Variant, _LEVELS)))
 
     def chart(self, scores: Measurements) -> Chart:
         white, coloured = (self._errors(case, scores) for case in self._spreads)
@@ -45,19 +46,19 @@ class Spread:
     def _errors(self, case: Case, scores: Measurements) -> Panel:
         spreads = self._spreads[case]
 
-        def point(x: float, entrant: Entrant) -> Point:
-            score = scores[case, entrant]
+        def point(x: float, variant: Variant) -> Point:
+            score = scores[case, variant]
             return Point(x, *score.nmse(), score.setting)
 
         curves = [
-            Curve(name, [point(x, Entrant(method, x)) for x in spreads])
+            Curve(name, [point(x, Variant(method, x)) for x in spreads])
             for method, name in _SWEPT.items()
         ]
-        for entrant in self._marked:
-            mark = point(scores[case, entrant].spread, entrant)
-            curves.append(Curve(entrant.method, [mark], "mark"))
+        for variant in self._marked:
+            mark = point(scores[case, variant].spread, variant)
+            curves.append(Curve(variant.method, [mark], "mark"))
         for method in _LEVELS:
-            ends = [point(x, Entrant(method)) for x in (spreads[0], spreads[-1])]
+            ends = [point(x, Variant(method)) for x in (spreads[0], spreads[-1])]
             curves.append(Curve(curve_name(method, case), ends, "line"))
         return Panel(caption(case), _SPREAD, NMSE, curves)
 

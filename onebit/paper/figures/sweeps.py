@@ -11,7 +11,7 @@ from onebit.paper.cases import Case
 from onebit.paper.figures.captions import caption, curve_name, signal_caption
 from onebit.paper.figures.chart import Axis, Chart, Curve, Panel, Point
 from onebit.paper.measure import Effort, Measurements
-from onebit.paper.methods import Entrant, Method, with_plugin
+from onebit.paper.methods import Method, Variant, with_plugin
 from onebit.paper.setup import Setup
 
 NMSE = Axis("nmse", "NMSE (no unit)")
@@ -40,8 +40,8 @@ class Sweep:
 
     def panel(self, scores: Measurements) -> Panel:
         def point(x: float, case: Case, method: Method) -> Point:
-            score = scores[case, Entrant(method)]
-            unit = scores[case, Entrant(Method.CQP)] if self.relative else None
+            score = scores[case, Variant(method)]
+            unit = scores[case, Variant(Method.CQP)] if self.relative else None
             return Point(x, *score.nmse(unit), score.setting)
 
         first = next(iter(self.cases.values()))
@@ -62,10 +62,10 @@ class Sweeps:
     title: str
     panels: Sequence[Sweep]
 
-    def wanted(self) -> Iterator[tuple[Case, Entrant]]:
+    def wanted(self) -> Iterator[tuple[Case, Variant]]:
         for sweep in self.panels:
             for case in sweep.cases.values():
-                yield from ((case, Entrant(method)) for method in with_plugin(sweep.methods, case))
+                yield from ((case, Variant(method)) for method in with_plugin(sweep.methods, case))
 
     def chart(self, scores: Measurements) -> Chart:
         return Chart(self.name, self.title, [sweep.panel(scores) for sweep in self.panels])

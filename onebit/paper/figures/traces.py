@@ -12,13 +12,13 @@ from onebit.paper.figures.captions import caption
 from onebit.paper.figures.chart import Axis, Chart, Curve, Panel, Point
 from onebit.paper.figures.sweeps import LIMITS
 from onebit.paper.measure import Effort, Measurements
-from onebit.paper.methods import Entrant, Method, with_plugin
+from onebit.paper.methods import Method, Variant, with_plugin
 
 _TIME = Axis("milliseconds", "time (ms)", log=False)
 _VALUE = Axis("value", "θ and its estimates (signal units)", log=False)
 _ERROR = Axis("rms_error", "RMS error over the runs (signal units)")
 _SLOT = Axis("slot", "slot")
-_ERRORS_A_POINT = 100
+_ERRORS_A_POINT = 100  # a curve is smoothed until each point rests on about this many
 _SHOWN = (Method.MEAN, Method.CQP, Method.TRACK)
 
 
@@ -27,15 +27,15 @@ class Tracking:
         self._case, self._slots, self._runs = case, effort.slots, effort.runs
         self._shown = with_plugin(_SHOWN, case)
 
-    def wanted(self) -> Iterator[tuple[Case, Entrant]]:
-        return ((self._case, Entrant(method)) for method in (*self._shown, *LIMITS))
+    def wanted(self) -> Iterator[tuple[Case, Variant]]:
+        return ((self._case, Variant(method)) for method in (*self._shown, *LIMITS))
 
     def chart(self, scores: Measurements) -> Chart:
         case = self._case
         times = 1000 * np.arange(self._slots) / case.simulation.sample_rate
         # A sine repeats, and a closer look shows the errors.
         shown = slice(self._slots * 7 // 10 if case.simulation.signal.kind == "sine" else 0, None)
-        found = {entrant.method: scores[case, entrant] for _, entrant in self.wanted()}
+        found = {variant.method: scores[case, variant] for _, variant in self.wanted()}
 
         def line(name: str, values: Floats) -> Curve:
             return _line(name, times[shown], values[shown])
@@ -67,15 +67,15 @@ class Constant:
         simulation = case.simulation.model_copy(update={"signal": signal})
         self._case = replace(case, simulation=simulation, start=level - 3 * case.noise.typical_std)
 
-    def wanted(self) -> Iterator[tuple[Case, Entrant]]:
-        return ((self._case, Entrant(each)) for each in with_plugin(self._METHODS, self._case))
+    def wanted(self) -> Iterator[tuple[Case, Variant]]:
+        return ((self._case, Variant(each)) for each in with_plugin(self._METHODS, self._case))
 
     def chart(self, scores: Measurements) -> Chart:
         curves = []
-        for case, entrant in self.wanted():
-            errors = _rms(scores[case, entrant].squared_errors, self._runs)
+        for case, variant in self.wanted():
+            errors = _rms(scores[case, variant].squared_errors, self._runs)
             curves.append(
-                _line(entrant.method, np.arange(1, len(errors) + 1, dtype=np.float64), errors)
+                _line(variant.method, np.arange(1, len(errors) + 1, dtype=np.float64), errors)
             )
         panel = Panel(f"{caption(self._case)}, starting 3σ away", _SLOT, _ERROR, curves)
         return Chart("constant", "A fixed parameter: does the estimate converge?", [panel])

@@ -1,4 +1,4 @@
-"""Tells the log what an operator should know about the nodes, without flooding it."""
+"""Logs which nodes are flagged as faulty and which recover, and keeps since when."""
 
 import logging
 import time
@@ -20,14 +20,14 @@ class Flag(NamedTuple):
     """Unix seconds."""
 
 
-class Watch:
+class FaultLog:
     def __init__(self) -> None:
         self.flags: dict[str, Flag] = {}
         """Of the nodes that are faulty now. It is replaced and never changed."""
         self._resets = 0
         self._warnings = Throttle(log)
 
-    def look(self, table: NodeTable) -> None:
+    def update(self, table: NodeTable) -> None:
         if table.calibration:
             self._note_faults(table, table.calibration)
 

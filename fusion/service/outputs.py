@@ -20,7 +20,7 @@ from onebit_base.logs import Throttle
 log = logging.getLogger(__name__)
 
 
-class Outlet:
+class Outputs:
     connection: Connection
 
     def __init__(self, status: Status, topics: Topics) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 
 @dataclass(frozen=True, slots=True)
-class Comparison:
+class BenchRow:
     what: str
     against: str
     unit: str
