@@ -78,7 +78,7 @@ def test_it_shows_the_signal_and_the_nodes_on_a_desk_and_on_a_phone(lab, page):
 
     expect(page.locator("#nodes tr")).to_have_count(100)
     expect(page.locator("#more")).to_contain_text("And 20 more")
-    cells = [MARKUP, "live", re.compile(r"^\d+%$"), re.compile(r"\d"), "–"]
+    cells = [MARKUP, "live", re.compile(r"^\d+%$"), re.compile(r"\d"), re.compile(r"^1013\d\d$")]
     expect(page.locator("#nodes tr").first.locator("td")).to_have_text(cells)
     expect(page.locator("h1")).to_have_text("onebit <b>lab")
     assert page.locator("img, b").count() == 0
@@ -144,7 +144,9 @@ def test_it_says_when_the_nodes_the_broker_or_the_centre_are_gone(lab, page):
     nodes.mute = {"n7"}
     first = page.locator("#nodes tr").first.locator("td")
     reason = "silent: no bits for three slots or more"
-    expect(first).to_have_text(["n7", reason, re.compile("%"), "–", "–"])
+    expect(first).to_have_text(["n7", reason, re.compile("%"), "–", re.compile(r"^[12]\d\.")])
+    assert lab.metric("onebit_node_reading", node="n7") is None
+    assert 15 < lab.metric("onebit_node_reading", node="n6") < 27
     expect(page.locator("#health")).to_have_text("Degraded Of 10 nodes: 9 live, 1 silent.")
     page.set_viewport_size({"width": 320, "height": 640})
     assert page.evaluate("document.documentElement.scrollWidth") <= 320
