@@ -194,11 +194,12 @@ class Service:
             log.info(text, status.block, status.period, status.delay)
 
     def _refresh_status(self, now: float) -> None:
+        started = time.thread_time()  # so that a stall of the machine does not count as work
         self.status.nodes, self.status.delay = self._centre.nodes(), self._centre.delay
         self._faults.update(self.status.nodes)
         self.status.flags = self._faults.flags
         self.status.findings = self._diagnose(now)
-        self._refresh_at = _next_turn(now, _REFRESH_SECONDS)
+        self._refresh_at = now + _pause(_REFRESH_SECONDS, time.thread_time() - started)
 
     def _diagnose(self, now: float) -> list[Finding]:
         if self._running:
@@ -214,7 +215,7 @@ class Service:
         self._save()
         # Often while there is much to learn, then rarely enough to spare an SD card.
         pause = min(max((now - self.status.started_at) / 4, 1), 60)
-        self._save_at = _next_turn(now, pause)
+        self._save_at = now + _pause(pause, time.monotonic() - now)
 
     def _save(self) -> None:
         if self._state and self._claim.leading:  # a second centre must leave the first's file alone
@@ -225,6 +226,6 @@ class Service:
         self._warnings.warn(kind, "dropped a message on %s", cause)
 
 
-def _next_turn(started: float, pause: float) -> float:
-    """When to repeat a task that has just ended. A slow one gets at most 2% of the loop's time."""
-    return started + max(pause, 50 * (time.monotonic() - started))
+def _pause(least: float, took: float) -> float:
+    """The seconds before a task is repeated. A slow one gets at most 2% of the loop's time."""
+    return max(least, 50 * took)
