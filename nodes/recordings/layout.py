@@ -12,10 +12,12 @@ from nodes.recordings.advice import UnclearError
 from nodes.recordings.long import find_node, refuse_mixed_quantities, take_turns
 from nodes.recordings.options import RecordingOptions
 from nodes.recordings.tables import names
-from nodes.recordings.tables.cells import UNIT, Kind, kind, number
+from nodes.recordings.tables.cells import UNIT, Kind, kind
 from nodes.recordings.tables.columns import (
     choices,
     lookup,
+    reading_alike,
+    sample,
     select,
     select_one,
     spec_of,
@@ -91,7 +93,7 @@ def _refuse_unlike_probes(table: Table, node: int, values: list[int]) -> None:
     def is_measured(column: int) -> bool:
         if quantity := quantities.named(table.names[column]):
             return quantity not in _HOUSEKEEPING
-        return not all(value.is_integer() for value in _sample(table, column))
+        return not all(value.is_integer() for value in sample(table, column))
 
     likely = list(filter(is_measured, values)) or values
     likely.sort(key=lambda column: quantities.named(table.names[column]) != "temperature")
@@ -172,15 +174,15 @@ def _unnamed_time(table: Table, taken: set[int | None]) -> tuple[int, ...]:
     numeric = [c for c, k in enumerate(table.kinds) if k is Kind.NUMBER and c not in taken]
     if not numeric:
         return ()
-    unix = [c for c in numeric if any(map(unix_unit, _sample(table, c, 3)))]
+    unix = [c for c in numeric if any(map(unix_unit, sample(table, c, 3)))]
     if len(unix) == 1 and len(numeric) > 1:
         return (unix[0],)
     for column in (c for c in numeric if table.time_unit(c) and len(numeric) > 1):
-        steps = np.diff(_sample(table, column))
+        steps = np.diff(sample(table, column))
         if np.all(steps >= 0) and np.count_nonzero(steps) >= 2:
             return (column,)
     first = numeric[0]
-    steps = np.diff(_sample(table, first))
+    steps = np.diff(sample(table, first))
     if len(steps) >= 2 and np.all(steps >= 0) and steps.any():
         key = names.key(table.names[first])
         # A slow sensor also climbs in equal steps. But a counter never rests, or starts at 0 or 1.
@@ -193,11 +195,6 @@ def _unnamed_time(table: Table, taken: set[int | None]) -> tuple[int, ...]:
             problem = f"{table.quote(0, first)} starts a column that only rises"
             raise UnclearError(problem, [f"--time {spec_of(table, first)}", "--time none"])
     return ()
-
-
-def _sample(table: Table, column: int, rows: int = _ROWS_SEEN) -> list[float]:
-    found = (number(cell, ".") or number(cell, ",") for cell in table.columns[column][:rows])
-    return [parsed[0] for parsed in found if parsed and np.isfinite(parsed[0])]
 
 
 def _reference(table: Table, spec: str | None, free: list[int], values: set[int]) -> int | None:
@@ -236,20 +233,12 @@ def _values(table: Table, free: list[int], long: bool) -> list[int]:
 def _has_peers(table: Table, column: int, columns: list[int]) -> bool:
     """Whether other columns read much as this one, which then is just one sensor among them."""
 
-    def span(c: int) -> tuple[float, float]:
-        """The range of its readings, widened by half their size."""
-        sample = _sample(table, c) or [np.nan]
-        margin = abs(float(np.median(sample))) / 2
-        return min(sample) - margin, max(sample) + margin
-
     def may_be_sensor(c: int) -> bool:
         name = table.names[c]
         about_it = SUMMARY.fullmatch(name) or _ABOUT_A_VALUE.search(name) or quantities.named(name)
         return c != column and not about_it
 
-    low, high = span(column)
-    spans = map(span, filter(may_be_sensor, columns))
-    return any(low <= (start + end) / 2 <= high for start, end in spans)
+    return bool(reading_alike(table, column, filter(may_be_sensor, columns)))
 
 
 def _counts_rows(table: Table, column: int) -> bool:
@@ -258,7 +247,7 @@ def _counts_rows(table: Table, column: int) -> bool:
     key, cells = names.key(table.names[column]), table.columns[column][:_ROWS_SEEN]
     if not table.header or not all(map(str.isdecimal, cells)):
         return key in names.TIME
-    steps = np.diff(_sample(table, column))
+    steps = np.diff(sample(table, column))
     if key in names.COUNTER or key.startswith("unnamed") or key.endswith(("id", "index")):
         return bool(np.all(steps > 0))
     return key in names.TIME or (column == 0 and len(steps) >= 10 and bool(np.all(steps == 1)))

@@ -7,7 +7,7 @@ from nodes.recordings import quantities
 from nodes.recordings.advice import UnclearError
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind, is_gap
-from nodes.recordings.tables.columns import choices, spec_of
+from nodes.recordings.tables.columns import choices, reading_alike, spec_of
 from nodes.recordings.tables.table import Table
 
 _ROWS_SEEN = 2000
@@ -102,7 +102,7 @@ def _named(table: Table, free: list[int], time: tuple[int, ...], values: list[in
         keys[name]
         for name in names.NODE
         if name in keys
-        and (valued or _holds_labels(table, keys[name]))
+        and (valued or _holds_labels(table, keys[name]) or _holds_ids(table, keys[name]))
         and _names_recur(table, keys[name], time)
     ]
     if len(found) < 2:
@@ -133,15 +133,27 @@ def _names_recur(table: Table, column: int, time: tuple[int, ...]) -> bool:
     """A column called "probe" may hold readings, and one called "id" may number the rows."""
     cells = table.columns[column]
     distinct = set(cells)
-    if _key(table.names[column]) in ("id", "name"):
-        return len(distinct) < len(cells)
+    if _key(table.names[column]) in ("id", "name") and len(distinct) == len(cells):
+        return False
     if table.kinds[column] is not Kind.NUMBER or len(distinct) == 1:
         return True
-    if time and len(set(zip(*(table.columns[c] for c in time), strict=True))) < 0.7 * len(cells):
+    stamps = list(zip(*(table.columns[c] for c in time), strict=True))
+    if time and (len(set(stamps)) < 0.7 * len(stamps) or _restart_time(cells, stamps)):
         return True
-    if all(map(str.isalnum, filter(None, names.whole(list(distinct))))):
-        return len(distinct) <= max(len(cells) / 2, 3)
-    return take_turns(cells, False)
+    if take_turns(cells, False):
+        return True
+    whole = all(map(str.isalnum, filter(None, names.whole(list(distinct)))))
+    if not whole or len(distinct) >= len(cells) > 3:
+        return False
+    # Whole numbers in no order may be ids, unless several sensors beside them read the same.
+    others = (c for c, k in enumerate(table.kinds) if k is Kind.NUMBER and c not in (column, *time))
+    peers = [c for c in reading_alike(table, column, others) if reading_alike(table, c, [column])]
+    return len(peers) < 2 or _key(table.names[column]).endswith(("id", "node", "mote", "device"))
+
+
+def _holds_ids(table: Table, column: int) -> bool:
+    """Whole numbers, though a column of floats may write them as 7.0."""
+    return all(map(str.isdecimal, names.whole(table.columns[column][:_ROWS_SEEN])))
 
 
 def _holds_labels(table: Table, column: int) -> bool:
@@ -174,7 +186,7 @@ def take_turns(cells: Sequence[str], words: bool) -> bool:
 def _restart_time(cells: Sequence[str], stamps: list[tuple[str, ...]]) -> bool:
     """Whether each label has one run of rows, and the time turns back where the next begins."""
     starts = [row for row, (a, b) in enumerate(pairwise(cells), 1) if a != b]
-    if len(starts) != len(set(cells)) - 1:
+    if not starts or len(starts) != len(set(cells)) - 1:
         return False
 
     def rises(row: int) -> bool:

@@ -11,6 +11,7 @@ from nodes.recordings.files import File
 from nodes.recordings.options import SECONDS, RecordingOptions
 from nodes.recordings.slots import Readings, Slots, fill
 from nodes.recordings.tables.cells import Kind, shown
+from nodes.recordings.tables.times import unix_unit
 from onebit_base.wording import listing
 
 _ENOUGH_ROWS = 10  # to tell a pattern from chance
@@ -147,7 +148,8 @@ def doubts(
                 yield f"The times in column {table.label(layout.time[0])} go up and down."
     if len(values) >= _ENOUGH_ROWS and not any(file.layout.time for file in files):
         for name, label, column in zip(sensors, labels, values.T, strict=True):
-            if labels.count(label) == 1 < len(labels) and np.all(np.diff(column) > 0):
+            apart = labels.count(label) == 1 < len(labels) or unix_unit(column[0])
+            if apart and np.all(np.diff(column) > 0):
                 yield f"{shown(name)} only rises, as a time would, yet counts as a node."
 
 

@@ -66,6 +66,8 @@ def read_series(
         try:
             values = numbers.read(column, rows)
         except InputError as error:
+            if line := _line_of_names(table, column, numbers):
+                raise UnclearError(str(error), [f"--header {line}"], ", or give {}") from None
             wording = ", or if it means no reading, leave it out with {}"
             raise UnclearError(str(error), missing_flags(numbers), wording) from None
         rows = every_row if rows is None else rows
@@ -105,6 +107,17 @@ def read_series(
     if silent := [each.name for each in series if np.isnan(each.values).all()]:
         table.note(f"No readings from {listing(map(shown, silent))}.")
     return [each for each in series if not np.isnan(each.values).all()]
+
+
+def _line_of_names(table: Table, column: int, numbers: Numbers) -> int | None:
+    """The line of the column's first word, if it has nothing but words: a table may start there."""
+    cells = table.columns[column]
+    for word in islice(numbers.strays(dict.fromkeys(cells)), 1):
+        row = cells.index(word)
+        kinds = [kind(each[row]) for each in table.columns if each[row]]
+        if len(kinds) > 1 and set(kinds) == {Kind.TEXT}:
+            return table.lines[row]
+    return None
 
 
 def _probes(

@@ -87,6 +87,13 @@ TABLES = {
         (),
         60,
     ),
+    "labelled values above the names": (
+        "".join(f"Gain {n}: 0.{n}\n" for n in range(40))
+        + "time,a,b,c,d\n"
+        + rows("{t},{},{},{},{}"),
+        (),
+        60,
+    ),
     "the clock before a numeric date": (
         "Time,a,b,c,d\n" + rows("{t:%H:%M %d/%m/%Y},{},{},{},{}"),
         (),
@@ -106,6 +113,10 @@ LOGS = {
         "log: sent PING\nlog: got 1 packet (94 bytes)\nbody:\n" + UPLINK
     ),
     "a client's words before the JSON": messages("waiting\nGot a message: " + UPLINK),
+    "indented JSON among a client's lines": messages(
+        '<\n  "device": "d{i}",\n  "time": "{t}",\n  "up": <\n    "temp": {v}\n  >\n>\nwaiting'
+    ),
+    "ids as floats": messages('<"time":"{t}","channel":1.0,"id":4{i}.0,"temp":{v}>'),
     "bytes as Python prints them": messages("up/{i} b'" + UPLINK + "'"),
     "bytes after a client's words": messages("Received on up/{i}: b'" + UPLINK + "'"),
 }
@@ -159,6 +170,22 @@ def test_a_probe_is_chosen_by_its_device_or_its_column(read):
 
 def test_a_value_beside_its_details_is_still_the_only_sensor(read):
     assert read("time,value,max,rssi,n\n" + rows("{t},{},{},-70,1")).ids == ("value",)
+
+
+@pytest.mark.parametrize("name", ["PROBE", "ID"])
+def test_a_name_alone_makes_no_column_of_nodes(read, name):
+    coarse = np.random.default_rng(0).normal(20, 0.7, (40, 3)).round(1 if name == "ID" else 0)
+    lines = (f"{k},{a:g},{b:g},{c:g}\n" for k, (a, b, c) in enumerate(coarse))
+    assert_array_equal(read(f"time,VAL,BER,{name}\n" + "".join(lines)).readings, coarse)
+
+
+def test_names_far_down_are_advised_as_names(read):
+    details = "".join(f"key{n},{n}\n" for n in range(500))
+    assert advice(read, details + "time,a,b\n" + rows("{t},{},{}")) == ["--header 501"]
+
+
+def test_numbers_may_be_printed_as_bytes(read):
+    assert_array_equal(read(messages("{t} up/{i} b'{v}'")).readings, GRID)
 
 
 def test_a_steady_sensor_is_not_taken_for_copies(read):

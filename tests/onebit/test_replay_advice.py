@@ -14,13 +14,12 @@ from typing import NamedTuple
 import numpy as np
 import openpyxl
 import pytest
-from typer.testing import CliRunner
 
-from onebit.cli import app
 from onebit.settings import load_settings
 from onebit.settings.matrix import read_matrix
 from onebit.settings.scenario import Scenario
 from onebit_base.errors import InputError
+from tests.support import replaying
 
 ROOT = Path(__file__).parents[2]
 SOURCES = ("nodes/recordings/**/*.py", "onebit/offline/replay/*.py", "onebit/cli/replay.py")
@@ -154,6 +153,7 @@ CASES = [
         "--separator ,",
     ),
     Case(table("31,32,33", "20.5,{a},{b}"), "--header 1", "--header 1", (3, 12, 20.5)),
+    Case(table("", "key{k},{k}", 500) + WIDE, "or give --header 501", "--header 501"),
     Case(WIDE, "check --header", "--header 1", given="--header 99"),
     # Times
     Case(table("Tijd,a,b", "{k},{a},{b}"), "--time 1", "--time 1"),
@@ -279,14 +279,13 @@ def replay(files, flags):
         for name, content in files.items():
             Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
         tables = [name for name in files if name.endswith(".csv")]
-        arguments = ["replay", *tables, "--out", "out.csv", *shlex.split(flags)]
         try:
-            done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+            printed, notes = replaying.replay(*tables, "--out", "out.csv", *shlex.split(flags))
         except InputError as error:
             return str(error), None
         rows = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
-        nodes = int(re.search(r"nodes +(\d+)", done.stdout)[1])
-        return done.stderr + done.stdout, (nodes, len(rows), float(rows[0]["reference"]))
+        nodes = int(re.search(r"(?m)^nodes +(\d+)", printed)[1])
+        return notes + printed, (nodes, len(rows), float(rows[0]["reference"]))
 
 
 @functools.cache

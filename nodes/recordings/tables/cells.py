@@ -39,7 +39,7 @@ _TIME = re.compile(
     r"|\d{8}T\d{4}[\d.:+Z-]*"
     r"|(?:[a-z]{3,9},? )?"
     rf"(?:\d\d?\.?[ /-]?{_MONTH}[ /-]?\d\d|{_MONTH} +\d\d?,? \d\d|\d{{4}}[ /-]{_MONTH}[ /-]\d)"
-    r"[\w :,.+-]*",
+    r"(?:[\w :.+-]|, |,(?=\d\d?:)|(?<=:\d\d:\d\d),(?=\d+$))*",
     re.IGNORECASE,
 )
 _CLOCK = re.compile(CLOCK)

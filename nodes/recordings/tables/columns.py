@@ -3,20 +3,22 @@
 import re
 from array import array
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import compress
-from operator import gt, lt
+
+import numpy as np
 
 from nodes.recordings import quantities
 from nodes.recordings.tables import names
-from nodes.recordings.tables.cells import Kind, shown
+from nodes.recordings.tables.cells import Kind, number, shown
 from nodes.recordings.tables.table import Table
 from onebit_base.errors import InputError
 from onebit_base.wording import listing
 
 _MOST_CHOICES = 12
 _ROWS_SEEN = 2000
+_ROWS_COMPARED = 200
 _NUMBERS = re.compile(r"#?([0-9]{1,9})(?:-([0-9]{1,9}))?")
 
 
@@ -69,8 +71,24 @@ def lookup(table: Table, spec: str) -> list[int]:
 
 def spec_of(table: Table, column: int) -> str:
     """What a user types for this column. A bare number would mean a column of that name."""
-    number = str(column + 1)
-    return number if lookup(table, number) == [column] else names.quoted(f"#{number}")
+    spec = str(column + 1)
+    return spec if lookup(table, spec) == [column] else names.quoted(f"#{spec}")
+
+
+def sample(table: Table, column: int, rows: int = _ROWS_SEEN) -> list[float]:
+    """The numbers in a column's first rows."""
+    found = (number(cell, ".") or number(cell, ",") for cell in table.columns[column][:rows])
+    return [parsed[0] for parsed in found if parsed and np.isfinite(parsed[0])]
+
+
+def reading_alike(table: Table, column: int, others: Iterable[int]) -> list[int]:
+    """The other columns whose median is in this one's range, or off it by under half its size."""
+    own = sample(table, column) or [np.nan]
+    margin = abs(float(np.median(own))) / 2
+    low, high = min(own) - margin, max(own) + margin
+    return [
+        c for c in others if low <= np.median(sample(table, c, _ROWS_COMPARED) or [np.nan]) <= high
+    ]
 
 
 def time_flags(table: Table, besides: int | None = None) -> list[str]:
@@ -78,10 +96,9 @@ def time_flags(table: Table, besides: int | None = None) -> list[str]:
 
     def may_be_time(column: int) -> bool:
         if table.kinds[column] is Kind.NUMBER:
-            cells = table.columns[column][:_ROWS_SEEN]
-            counts = [int(cell) for cell in cells if cell.isdecimal() and len(cell) < 20]
-            rises, falls = (sum(map(order, counts, counts[1:])) for order in (lt, gt))
-            return len(counts) == len(cells) and rises > 5 * falls
+            steps = np.diff(sample(table, column))
+            whole = all(map(str.isdecimal, table.columns[column][:_ROWS_SEEN]))
+            return whole and bool(np.sum(steps > 0) > 5 * np.sum(steps < 0))
         return table.kinds[column] in (Kind.DATE, Kind.CLOCK)
 
     others = [c for c in range(len(table.columns)) if c != besides and may_be_time(c)]

@@ -39,8 +39,8 @@ def find_header(sample: Sequence[Row], separator: str) -> tuple[Row | None, int]
         return None, start
     best = max(candidates, key=lambda i: (_merit(above[i].cells, width), i))
     # Units and other captions may lie between the names and the data.
-    between = (i for i in range(best + 1, start) if not _is_caption(kinds[i], usual))
-    data = (i for i in between if i in filled or _all_gaps(sample[i], kinds[i]))
+    last = max((i for i in range(best + 1, start) if _is_caption(kinds[i], usual)), default=best)
+    data = (i for i in range(last + 1, start) if i in filled or _all_gaps(sample[i], kinds[i]))
     return above[best], next(data, start)
 
 

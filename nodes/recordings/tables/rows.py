@@ -8,6 +8,7 @@ from itertools import chain, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
+from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind, kind
 from nodes.recordings.tables.text import Text
 from onebit_base.errors import InputError
@@ -18,6 +19,7 @@ _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 200_000
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
 _NAME = re.compile(r"[^\W\d][^;\t|]*")
+_PAIR = re.compile(r"[=:{]")  # as in a log's `node=a`, which is no column's name
 _END = "\0"
 
 
@@ -109,9 +111,31 @@ def find_separator(lines: Iterable[str]) -> str:
             size += len(sample[-1])
         if len(sample) == _SAMPLE_LINES or size > _SAMPLE_CHARACTERS:
             break
+    if named := separator_under_names(sample):
+        return named
     # Titles come first, so the later lines are the table's.
     body = sample[len(sample) // 2 :][-50:]
     return max("\t;|, ", key=lambda separator: _fitness(sample[:30], body, separator))
+
+
+def separator_under_names(lines: list[str]) -> str | None:
+    """Names such as `time,node,value` over rows of as many cells make a table anywhere."""
+    for number, line in enumerate(lines):
+        for separator in (mark for mark in "\t;|," if mark in line and not line[:1].isdecimal()):
+            [header] = split_lines([line.rstrip(separator)], separator)
+            if len(header) < 3 or names.KNOWN.isdisjoint(map(names.key, header)):
+                continue
+            below = [each.rstrip(separator) for each in lines[number + 1 : number + 4]]
+            rows = split_lines(below, separator)
+            worded = all(kind(cell) is Kind.TEXT and not _PAIR.search(cell) for cell in header)
+            if (
+                worded
+                and rows
+                and all(len(row) == len(header) for row in rows)
+                and any(kind(cell) is Kind.NUMBER for cell in rows[-1])
+            ):
+                return separator
+    return None
 
 
 def _fitness(top: list[str], body: list[str], separator: str) -> tuple[bool, float]:

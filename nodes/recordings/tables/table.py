@@ -241,7 +241,7 @@ def _too_many_cells(table: Table, line: int, cells: list[str], width: int) -> Un
     )
     others = (name for name, mark in _SEPARATORS.items() if any(mark in cell for cell in cells))
     remedies = [f"--separator {name}" for name in others]
-    if all(kind(cell) is not Kind.NUMBER for cell in cells):
+    if all(kind(cell) in (Kind.TEXT, Kind.GAP) for cell in cells):
         remedies.append(f"--header {line}")
     return UnclearError(problem, remedies, ", or give {}")
 
