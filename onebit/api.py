@@ -14,6 +14,7 @@ from broker.blocks import MAX_READINGS
 from fusion.core.rules import Rules
 from fusion.estimators.protocol import Estimate, Estimates, Estimator
 from fusion.estimators.recipe import Recipe
+from fusion.estimators.settling import find_cause
 from fusion.maths.arrays import Floats, Signs
 from fusion.maths.cqp import SolverError, SolverFactory, solve_cqp
 from fusion.maths.noise import Noise
@@ -47,7 +48,8 @@ def solve(
     set_up = _solver(solver)(_fitted(noise, len(levels)) or Noise(), len(levels))
     value = solve_cqp(set_up, levels, signs)
     one_sided = not ((signs > 0).any() and (signs < 0).any())
-    return Estimate(value, int(np.count_nonzero(signs)), saturated=one_sided, settled=not one_sided)
+    cause = find_cause(found=not one_sided, learned=True, agreed=True)
+    return Estimate(value, int(np.count_nonzero(signs)), None, one_sided, not cause, cause)
 
 
 class Loop:
@@ -135,8 +137,8 @@ def replay(
 ) -> Estimates:
     """Play an array of slots by nodes, with NaN for a gap, as `onebit replay` plays a file.
 
-    The result has `values`, `stds` and `settled`, one a slot, and `readings`: each node's reading
-    as recovered from the bits. The nodes' ids are "0", "1" and so on, as in `Loop`.
+    The result has `values`, `stds`, `settled` and `causes`, one a slot, and `readings`: each node's
+    reading as recovered from the bits. The nodes' ids are "0", "1" and so on, as in `Loop`.
     """
     table = _table(readings)
     if block is not None and not (_is_whole(block) and 1 <= block <= MAX_READINGS):

@@ -8,6 +8,7 @@ import numpy as np
 from fusion.core.bits import Bits
 from fusion.core.blocks.grid import midpoints
 from fusion.estimators.protocol import Batching, Calibration, Estimate, Estimates, Estimator
+from fusion.estimators.settling import Cause
 from fusion.maths.arrays import Floats
 from fusion.maths.cqp import SolverError
 
@@ -33,6 +34,7 @@ def estimate(
             batch = estimator.update_many(bits.thresholds, bits.signs, bits.count, hurried=hurried)
         except SolverError as error:
             return Estimates.of([None] * bits.count, bits.first, [str(error)] * bits.count)
+        batch.causes[np.isnan(batch.values)] = Cause.NO_ESTIMATE
         return replace(batch, slots=np.arange(bits.first, bits.first + bits.count))
     found: list[Estimate | None] = []
     failures = []

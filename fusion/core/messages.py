@@ -43,6 +43,8 @@ def estimate_messages(
         "saturated": estimate.saturated,
         "settled": estimate.settled,
     }
+    if estimate.cause:
+        fields["cause"] = estimate.cause
     if estimate.std is not None:
         fields["std"] = estimate.std
     message = topics.estimate, json.dumps(fields).encode()
@@ -50,6 +52,7 @@ def estimate_messages(
 
 
 def _batch(bits: Bits, found: Estimates) -> bytes:
+    settled = found.settled
     fields: dict[str, Any] = {
         "format": payloads.BATCH_FORMAT,
         "slot": bits.first,
@@ -58,8 +61,10 @@ def _batch(bits: Bits, found: Estimates) -> bytes:
         "values": _with_nulls(found.values),
         "nodes": found.nodes.tolist(),
         "saturated": found.saturated.tolist(),
-        "settled": found.settled.tolist(),
+        "settled": settled.tolist(),
     }
+    if not settled.all():
+        fields["causes"] = [cause or None for cause in found.causes.tolist()]
     if not np.isnan(found.stds).all():
         fields["stds"] = _with_nulls(found.stds)
     return json.dumps(fields, separators=(",", ":")).encode()

@@ -37,6 +37,8 @@ class NodeTable:
     calibration: Calibration | None
     readings: Floats
     """Each node's newest recovered reading; NaN before its first."""
+    clock_errors: Floats | None = None
+    """With `slot.align`: by how many seconds each clock is ahead of the mean; NaN until known."""
 
     @property
     def offsets(self) -> Floats | None:

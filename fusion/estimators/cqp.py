@@ -6,6 +6,7 @@ import numpy as np
 
 from fusion.estimators.protocol import Estimate
 from fusion.estimators.recipe import Recipe
+from fusion.estimators.settling import Cause, find_cause
 from fusion.maths.arrays import Floats, Signs
 from fusion.maths.cqp import Solver, SolverFactory, Tally, solve_cqp
 from fusion.maths.dither import LARGEST, AutoDither, Dither
@@ -75,13 +76,13 @@ class CqpEstimator:
             if 0 < believed.bits < tally.bits:
                 exact = ExactSolver(_UNIT_NOISE, self._nodes)
                 consensus = solve_cqp(exact, thresholds, kept, believed)
-        settled = False
+        cause: Cause | None = Cause.DISAGREEMENT
         if believed.bits:
-            settled = self._settled(believed, consensus, value)
+            cause = self._cause(believed, consensus, value)
             self._follow(believed, consensus)
-        if not (settled and self._majority.unanimous):
+        if cause or not self._majority.unanimous:
             self._resting = 0
-        return Estimate(value, tally.bits, saturated=tally.saturated, settled=settled)
+        return Estimate(value, tally.bits, None, tally.saturated, not cause, cause)
 
     def _learn_scale(self, thresholds: Floats, signs: Signs) -> None:
         if self._majority.split:
@@ -90,12 +91,15 @@ class CqpEstimator:
             self._dither.rescale(self._scale.observe(thresholds, self._majority.core(signs)))
         self._majority.rank(thresholds, signs)
 
-    def _settled(self, believed: Tally, consensus: float, value: float) -> bool:
+    def _cause(self, believed: Tally, consensus: float, value: float) -> Cause | None:
         noise_std = self.noise.typical_std if self.noise else self._scale.proven
         if not self._lock.observe(believed, consensus, noise_std):
             self._majority.forget_bracket()
-        dragged = abs(value - consensus) > _DRAG * noise_std
-        return self._majority.bracketed and not dragged and bool(self.noise or self._scale.known)
+        return find_cause(
+            found=self._majority.bracketed,
+            learned=bool(self.noise or self._scale.known),
+            agreed=abs(value - consensus) <= _DRAG * noise_std,
+        )
 
     def _follow(self, believed: Tally, value: float) -> None:
         # If all bits agree, the estimate is the outermost threshold. With few nodes that often

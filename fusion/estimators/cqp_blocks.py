@@ -10,6 +10,7 @@ import numpy as np
 
 from fusion.estimators.protocol import Estimate, Estimates
 from fusion.estimators.recipe import Recipe
+from fusion.estimators.settling import Causes, find_causes
 from fusion.maths.arrays import Floats, Mask, Signs, indices_in
 from fusion.maths.cqp import SolverFactory, solve_cqp
 from fusion.maths.cqp_rows import solve_cqp_rows
@@ -42,12 +43,13 @@ class BlockCqp:
         if not (bits := int(np.count_nonzero(signs))):
             return None
         value = solve_cqp(self._solver, thresholds, signs)
-        settled = self._settled(thresholds[None], signs[None], np.array([value]))
-        return Estimate(value, bits, None, abs(int(signs.sum())) == bits, bool(settled[0]))
+        cause = self._causes(thresholds[None], signs[None], np.array([value])).item()
+        return Estimate(value, bits, None, abs(int(signs.sum())) == bits, not cause, cause or None)
 
-    def _settled(self, thresholds: Floats, signs: Signs, values: Floats) -> Mask:
+    def _causes(self, thresholds: Floats, signs: Signs, values: Floats) -> Causes:
         found = self._found(signs)
         settled: Mask = 2 * found.sum(axis=1) > np.count_nonzero(signs, axis=1)
+        most_found = settled.copy()
         if settled.any():
             thresholds, found = thresholds[settled], found[settled]
             medians = _medians(thresholds, found)
@@ -56,7 +58,7 @@ class BlockCqp:
             self._spreads = spreads[len(deviations) :]
             usual = np.convolve(spreads, np.ones(_SPREAD_SLOTS) / _SPREAD_SLOTS, "valid")
             settled[settled] = np.abs(values[settled] - medians) <= _FENCE * usual
-        return settled
+        return find_causes(found=most_found, learned=True, agreed=settled)
 
     def _found(self, signs: Signs) -> Mask:
         """The bits of nodes that have lately sent both a 1 and a 0."""
@@ -89,8 +91,8 @@ class ExactBlockCqp(BlockCqp):
         weights = (noise.typical_std / noise.stds(len(self._ids))) ** 2
         values, bits = solve_cqp_rows(thresholds, signs, weights), np.count_nonzero(signs, axis=1)
         saturated = (np.abs(signs.sum(axis=1)) == bits) & (bits > 0)
-        settled = self._settled(thresholds, signs, values)
-        return Estimates(values, bits, np.full(count, np.nan), saturated, settled)
+        causes = self._causes(thresholds, signs, values)
+        return Estimates(values, bits, np.full(count, np.nan), saturated, causes)
 
 
 def build(recipe: Recipe) -> BlockCqp:

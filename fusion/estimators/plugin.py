@@ -9,12 +9,14 @@ import numpy as np
 
 from broker.payloads import MAX_MAGNITUDE
 from fusion.estimators.protocol import Estimate, Estimator
+from fusion.estimators.settling import Cause
 from fusion.maths.arrays import Floats, Signs
 from fusion.maths.cqp import SolverError
 from onebit_base.errors import InputError, blaming
 from onebit_base.loading import load_callable
 
 _METHODS = ("enrol", "thresholds", "update")
+_CAUSES = frozenset(Cause)
 
 
 class Plugin:
@@ -67,8 +69,15 @@ class Plugin:
         value = self._number("value", found.value, -MAX_MAGNITUDE, MAX_MAGNITUDE)
         nodes = int(self._number("nodes", found.nodes, 0, self._nodes))
         std = None if found.std is None else self._number("std", found.std, 0, MAX_MAGNITUDE)
-        flags = (self._call("a flag", bool, flag) for flag in (found.saturated, found.settled))
-        return Estimate(value, nodes, std, *flags)
+        flags = found.saturated, found.settled
+        saturated, settled = (self._call("a flag", bool, flag) for flag in flags)
+        if found.cause is not None and not (
+            isinstance(found.cause, str) and found.cause in _CAUSES
+        ):
+            raise self._error(
+                f"update gave cause={found.cause!r:.60}, not one of {', '.join(Cause)}"
+            )
+        return Estimate(value, nodes, std, saturated, settled, found.cause)
 
     def _number(self, field: str, value: object, low: float, high: float) -> float:
         number = value.item() if isinstance(value, np.ndarray) and not value.ndim else value

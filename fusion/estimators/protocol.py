@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 import numpy as np
 from numpy.typing import NDArray
 
+from fusion.estimators.settling import CAUSE_TYPE, Cause, Causes
 from fusion.maths.arrays import Floats, Mask, Signs
 
 
@@ -28,6 +29,8 @@ class Estimate:
     """The bits bound the signal on one side only, so it may lie far beyond `value`."""
     settled: bool = True
     """It can be acted on: the signal has been found, and it is clear which nodes to believe."""
+    cause: str | None = None
+    """Why it is not settled: a `Cause`."""
 
 
 @runtime_checkable
@@ -101,7 +104,7 @@ class FaultHistory(NamedTuple):
     """Why it was last flagged."""
 
 
-NO_ESTIMATE = Estimate(math.nan, 0, settled=False)
+NO_ESTIMATE = Estimate(math.nan, 0, settled=False, cause=Cause.NO_ESTIMATE)
 """What `Estimates` holds for a slot without an estimate."""
 
 
@@ -118,7 +121,7 @@ class Estimates:
     stds: Floats
     """NaN from an estimator that gives none."""
     saturated: Mask
-    settled: Mask
+    causes: Causes
     readings: Floats | None = None
     """Slots by nodes: each node's recovered reading, with its offset left in; NaN without a bit."""
     slots: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
@@ -128,29 +131,37 @@ class Estimates:
     faults: Mapping[str, FaultHistory] | None = None
     """By id, for a whole run of an estimator that judges its nodes."""
 
+    @property
+    def settled(self) -> Mask:
+        settled: Mask = self.causes == ""
+        return settled
+
     @classmethod
     def of(cls, found: Sequence[Estimate | None], first: int, failures: Sequence[str] = ()) -> Self:
         """From single estimates, for the slots from `first` on."""
         count = len(found)
         values, nodes, stds = np.empty(count), np.empty(count, np.intp), np.empty(count)
-        saturated, settled = np.empty(count, np.bool_), np.empty(count, np.bool_)
+        saturated, causes = np.empty(count, np.bool_), np.zeros(count, CAUSE_TYPE)
         for row, each in enumerate(found):
             each = each or NO_ESTIMATE
             values[row], nodes[row] = each.value, each.nodes
             stds[row] = math.nan if each.std is None else each.std
-            saturated[row], settled[row] = each.saturated, each.settled
+            saturated[row] = each.saturated
+            if not each.settled:
+                causes[row] = each.cause or Cause.UNSTATED
         slots = np.arange(first, first + count, dtype=np.int64)
-        return cls(values, nodes, stds, saturated, settled, slots=slots, failures=failures)
+        return cls(values, nodes, stds, saturated, causes, slots=slots, failures=failures)
 
     def row(self, row: int) -> Estimate:
         """One slot. Its value is NaN if it has no estimate."""
-        std = self.stds.item(row)
+        std, cause = self.stds.item(row), self.causes.item(row)
         return Estimate(
             self.values.item(row),
             self.nodes.item(row),
             None if math.isnan(std) else std,
             self.saturated.item(row),
-            self.settled.item(row),
+            not cause,
+            cause or None,
         )
 
 

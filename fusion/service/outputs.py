@@ -83,7 +83,7 @@ class Outputs:
         status.slots += slots
         status.empty_slots += slots - estimates - len(failures)
         status.saturated_slots += sum(map(found.saturated.item, rows))
-        status.unsettled_slots += estimates - sum(map(found.settled.item, rows))
+        status.unsettled_slots += sum(map(bool, map(found.causes.item, rows)))
         status.solver_failures += len(failures)
         status.solver_failed = bool(failures)
         if failures:

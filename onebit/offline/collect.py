@@ -13,7 +13,7 @@ from fusion.estimators.protocol import Calibrating, Estimates, Estimator, Fault,
 from fusion.maths.arrays import indices_in
 
 _BLANK = Estimates.of([None], 0)  # gives each column's type, and its entry for a missing slot
-_COLUMNS = ("values", "nodes", "stds", "saturated", "settled", "slots")
+_COLUMNS = ("values", "nodes", "stds", "saturated", "causes", "slots")
 
 
 def collect(

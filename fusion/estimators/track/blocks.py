@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import expit
 
 from fusion.estimators.protocol import Estimates
+from fusion.estimators.settling import find_causes
 from fusion.estimators.track import constants as c
 from fusion.estimators.track.datum import find_datum
 from fusion.estimators.track.fleet import sample
@@ -90,7 +91,9 @@ class BlockTracker:
             nodes=nodes[now],
             stds=np.sqrt(variances + datum_variances)[now],
             saturated=((np.abs(balance) == nodes) & (nodes > 0))[now],
-            settled=(credible & steady & ~lost & (nodes > 0))[now],
+            causes=find_causes(found=steady & ~lost & (nodes > 0), learned=True, agreed=credible)[
+                now
+            ],
         )
 
     def _searching(self, active: Mask, steps: Floats, level: float) -> bool:

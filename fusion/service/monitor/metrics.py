@@ -10,6 +10,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from fusion.core.roster import NodeState
+from fusion.estimators.protocol import NO_ESTIMATE
+from fusion.estimators.settling import Cause
 from fusion.service.monitor.nodes import count_states, most_notable
 from fusion.service.status import MAX_SHOWN, Status
 
@@ -75,6 +77,10 @@ class Metrics(Collector):
         yield gauge("estimate_nodes", "The bits that it used.", estimate.nodes)
         yield gauge("estimate_saturated", "1 if bounded on one side only.", estimate.saturated)
         yield gauge("estimate_settled", "1 if it can be acted on.", estimate.settled)
+        causes = {
+            str(cause): cause == estimate.cause for cause in Cause if cause != NO_ESTIMATE.cause
+        }
+        yield gauge("estimate_unsettled", "1 for the cause why it cannot.", causes, "cause")
         if score := accuracy.score():
             yield gauge("reference", "The latest reference.", accuracy.latest_reference)
             yield gauge("nmse", "Normalized mean squared error over the window.", score.nmse)
