@@ -34,7 +34,8 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV) || { rm -f $@; exit 1; }
 
 $(VENV)/.run: pyproject.toml | $(BIN)/python
-	$(INSTALL) --editable .
+	@echo 'Installing onebit into $(VENV). The first time, this takes about a minute.'
+	@$(INSTALL) --editable .
 	@touch $@
 
 $(VENV)/.test: pyproject.toml | $(BIN)/python
