@@ -1,6 +1,8 @@
 """The `bridge` part of the settings."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -8,6 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 from broker.settings import Id, MqttSettings, Section, Topic
 from nodes.bridge.readings import check_filter
 from nodes.recordings.options import Duration
+from onebit_base.errors import InputError
 
 
 def _check_text(text: str) -> str:
@@ -23,6 +26,15 @@ def _check_devices(ports: dict[str, str]) -> dict[str, str]:
 
 
 _Text = Annotated[str, AfterValidator(_check_text)]
+
+
+@contextmanager
+def under(section: str) -> Iterator[None]:
+    """Errors about a broker name a key as `mqtt.KEY`. In this block, they name its section too."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{section}{error}") from None
 
 
 class IotlabSettings(Section):
@@ -48,6 +60,15 @@ class BridgeSettings(Section):
     id_field: _Text | None = None
     hold: Duration = 7200.0  # a Zigbee sensor in a steady room may report but once an hour
     reference: bool = False
+
+    @property
+    def other_brokers(self) -> dict[str, MqttSettings]:
+        """Those beside the network's own, by the section that their `mqtt` stands in."""
+        brokers = {
+            "bridge.": self.mqtt,
+            "bridge.iotlab.": self.iotlab.mqtt if self.iotlab else None,
+        }
+        return {section: mqtt for section, mqtt in brokers.items() if mqtt}
 
     @model_validator(mode="after")
     def _one_kind_of_source(self) -> Self:

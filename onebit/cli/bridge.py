@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from nodes.bridge.settings import under
 from onebit.cli.common import Config, start_service
 from onebit.settings import Settings, load_settings
 from onebit_base.errors import InputError
@@ -85,6 +86,9 @@ def bridge(
         "reference": reference or None,
     }
     settings = load_settings(config, {f"bridge.{key}": value for key, value in flags.items()})
+    for section, mqtt in settings.bridge.other_brokers.items():
+        with under(section):
+            mqtt.check_files()
     if settings.bridge.lorawan:
         _run_lorawan(settings, settings.bridge.lorawan, stop)
         return
@@ -126,10 +130,7 @@ def _run_lorawan(settings: Settings, kind: str, stop: threading.Event) -> None:
     with contextlib.ExitStack() as stack:
         source = network = stack.enter_context(Connection(settings.mqtt))
         if own.mqtt:
-            try:
-                source = stack.enter_context(Connection(own.mqtt))
-            except InputError as error:  # it names a key under `mqtt`
-                raise InputError(f"bridge.{error}") from None
+            source = stack.enter_context(Connection(own.mqtt))
         forwarder = stack.enter_context(_forwarding(network, settings))
         LorawanBridge(server, topic, forwarder).run(source, stop)
 

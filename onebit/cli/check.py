@@ -2,6 +2,7 @@
 
 import sys
 
+from nodes.bridge.settings import under
 from onebit.cli.common import Config
 from onebit.settings import load_settings
 from onebit.settings.load import Problems
@@ -19,11 +20,12 @@ def check(config: Config = None) -> None:
     with problems.noting():
         resolve_network(settings).recipe.build()
         Scenario(settings)
-    with problems.noting():
-        settings.mqtt.read_password()
-    with problems.noting():
-        if settings.mqtt.tls:
-            settings.mqtt.tls.context()
+    for section, mqtt in {"": settings.mqtt, **settings.bridge.other_brokers}.items():
+        with problems.noting(), under(section):
+            mqtt.read_password()
+        with problems.noting(), under(section):
+            if mqtt.tls:
+                mqtt.tls.context()
     with problems.noting():
         security_files(settings.broker.model_copy(update={"tls": None}))
     with problems.noting():

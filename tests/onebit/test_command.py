@@ -35,6 +35,16 @@ def test_check_passes_good_settings_and_fails_bad_ones(bare_lab):
     assert "dither" in done.stderr
 
 
+def test_check_opens_the_files_of_every_broker(bare_lab):
+    mqtt = {"username": "app", "password_file": "key", "tls": {"ca": "ca.pem"}}
+    settings = bare_lab.settings(bridge={"mqtt": mqtt, "iotlab": {"root": "lab", "mqtt": mqtt}})
+    done = onebit("check", "-c", settings)
+    assert done.returncode == 1
+    for section in ("bridge", "bridge.iotlab"):
+        assert f"{section}.mqtt.password_file: cannot read {bare_lab.folder}/key" in done.stderr
+        assert f"{section}.mqtt.tls.ca: cannot use" in done.stderr
+
+
 @pytest.mark.parametrize(("command", "key"), [("broker", "mqtt"), ("fusion", "http")])
 def test_a_port_in_use_is_named(bare_lab, command, key):
     with socket.create_server(("127.0.0.1", 0)) as taken:
