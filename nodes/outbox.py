@@ -33,7 +33,7 @@ class Outbox:
         self._qos = 1 if qos is None else qos
         self._waiting: deque[_Message] = deque()
         self._in_flight: deque[tuple[_Message, MQTTMessageInfo]] = deque()
-        self._bytes = 0  # of those that wait
+        self._bytes = 0  # of the waiting messages
         self._dropped = self._reported = 0
         self._lock = threading.Lock()
         self._warnings = Throttle(log)
@@ -54,7 +54,7 @@ class Outbox:
             log.warning("stopping: %d blocks did not reach the broker, and are lost", lost)
 
     def put(self, topic: str, payload: bytes) -> None:
-        """This alone may be called from any thread."""
+        """The only method that another thread may call."""
         with self._lock:
             self._waiting.append((topic, payload))
             self._bytes += _size(payload)
@@ -65,7 +65,8 @@ class Outbox:
                     "full",
                     "the broker is away or slow, and the queue of %d blocks is full: "
                     "dropping the oldest (%d so far)",
-                    *(len(self._waiting), self._dropped),
+                    len(self._waiting),
+                    self._dropped,
                 )
 
     def send(self) -> None:
@@ -85,7 +86,7 @@ class Outbox:
                 self._forget_delivered()
             if self._dropped > self._reported and not self._waiting:
                 lost, self._reported = self._dropped - self._reported, self._dropped
-                log.warning("the queue is sent, but for %d blocks that it had no room for", lost)
+                log.warning("the queue is sent; %d blocks were lost while it was full", lost)
 
     def _forget_delivered(self) -> None:
         while self._in_flight:

@@ -19,7 +19,7 @@ _MAX_BYTES = 1024  # a longer message is no status
 
 
 def scopes(topic: str) -> list[str]:
-    """Those that cover a topic: the topic itself, and each of its parents."""
+    """The scopes that cover a topic: the topic itself, and each of its parents."""
     levels = topic.split("/")
     return ["/".join(levels[:depth]) for depth in range(1, len(levels) + 1)]
 

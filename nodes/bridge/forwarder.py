@@ -27,10 +27,11 @@ class Forwarder:
         self.outbox.put(self._topics.block(node), format_block(block))
 
     def _began(self, node: str, block: Block, received: float) -> float:
-        """A node sends a block right after its last reading.
+        """When the block's first reading was taken, given that it was sent right after its last.
 
-        The exception is a block cut short by a skip, whose mask would pass the node's limit in
-        bytes. That goes out one slot later, which shows against the end of the block before it.
+        There is one exception. A skip needs a mask, and if that would pass the node's limit in
+        bytes, the node ends the block before the skip, and so sends it one slot late. Such a block
+        is dated by the end of the block before it, but at most one slot earlier.
         """
         began = received - (block.readings - 1) * self._period
         first, expected = self._expected.pop(node, (None, began))

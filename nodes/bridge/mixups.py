@@ -10,7 +10,7 @@ log = logging.getLogger(__name__)
 
 _ID_KEYS = ("id", "ID", "Id", "sensor_id", "device_id", "device", "mac")
 _MOST_TOPICS = 10_000  # whose last id is remembered
-_REMINDER_SECONDS = 3600.0
+_REMINDER_SECONDS = 3600.0  # before a warning is given again
 
 
 class Mixups:

@@ -38,9 +38,9 @@ class _Reading:
     time: float
     """When it was measured; -inf once its sensor has failed or gone offline."""
     topics: list[str]
-    """Those on which the sensor has been heard, the latest last."""
+    """The topics on which the sensor has been heard, the latest last."""
     withheld: bool = False
-    """It came while its sensor was offline, so it may be a replay. It counts if that changes."""
+    """It came while its sensor was offline, so it may be a replay. It counts once it is online."""
 
 
 class LatestReadings:
@@ -49,7 +49,7 @@ class LatestReadings:
     ) -> None:
         self.filter = topic_filter
         self.filters = [topic_filter, *status_filters(topic_filter)]
-        """All that must be subscribed to."""
+        """The sensors' topics and their status topics, to subscribe to."""
         self.passed_over = ""
         """The last message that was no reading, and why."""
         levels = (_WILDCARDS.get(level) or re.escape(level) for level in topic_filter.split("/"))
@@ -59,7 +59,7 @@ class LatestReadings:
         self._hold = hold
         self._latest: dict[str, _Reading] = {}
         self._offline: dict[str, float] = {}
-        """The scopes that have said so, and when."""
+        """The scopes that have said `offline`, and when."""
         self._forgotten: list[str] = []
         self._swept_at = -math.inf
         self._mixups = Mixups(field or "", id_field)

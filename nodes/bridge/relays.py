@@ -1,4 +1,4 @@
-"""The two ways in which a bridge passes bits on: each on its node's topic, or a slot in a frame."""
+"""How a bridge passes bits on: each on its node's topic, or a slot's bits in a gateway's frame."""
 
 import logging
 import math

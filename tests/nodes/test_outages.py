@@ -102,7 +102,7 @@ def test_a_full_queue_drops_the_oldest_and_says_how_many(lab, monkeypatch, caplo
                 queue.put(f"{lab.prefix}/block", bytes([number]) * 50)
             assert "the queue of 40 blocks is full" in caplog.text
             until(lambda: connection.poll(0.1) and connection.connected)
-        assert "but for 60 blocks" in caplog.text
+        assert "60 blocks were lost" in caplog.text
     until(lambda: [payload[0] for payload in tap.payloads("block")] == list(range(60, 100)))
     assert "stopping" not in caplog.text
     with Connection(MqttSettings(port=lab.port)) as never, outbox.Outbox(never, None) as queue:
