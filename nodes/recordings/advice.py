@@ -60,6 +60,9 @@ class Adviser:
         except UnclearError as following:
             if steps == 1 or str(following) == str(error):
                 return None
+            # Another value for the same flag would not complete the remedy, but take it back.
+            given = set(shlex.split(remedy)[::2]) - {f"--{name}" for name in _ADDING}
+            following.remedies = [r for r in following.remedies if r.split()[0] not in given]
             working, untried = self._sift(following, options, steps - 1)
             if len(working) == 1 and not untried:
                 return f"{remedy} {working[0]}"

@@ -19,7 +19,7 @@ _CODES = (
     *(limit / scale for limit in (32767, -32767, -32768, 65535) for scale in (1, 10, 100)),
 )
 _ENOUGH = 8  # readings, to know what a node usually reads
-_ROWS_ABOVE = 20
+_ROWS_ABOVE = 20  # against which a number is judged to be cut off
 
 
 def check_rows(table: Table) -> None:

@@ -15,6 +15,7 @@ from nodes.recordings.formats.packed import TABLE_SUFFIXES, tables_among, unpack
 from nodes.recordings.layout import Layout, find_layout
 from nodes.recordings.options import RecordingOptions
 from nodes.recordings.series import Series, read_series
+from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind
 from nodes.recordings.tables.columns import keep_rows
 from nodes.recordings.tables.rows import check_cells
@@ -105,8 +106,14 @@ def _read_tables(
 
 
 def _lists_details(table: Table) -> bool:
-    """Each row has a word of its own and no time, as in `serial,1234`."""
-    if table.kinds[0] is not Kind.TEXT or {Kind.DATE, Kind.CLOCK} & set(table.kinds):
+    """Each row has a word of its own and no time, as in `serial,1234` or a list of stations."""
+    if {Kind.DATE, Kind.CLOCK} & set(table.kinds):
         return False
-    keys = table.columns[0]
-    return len(set(keys)) == len(keys) and not any(re.search(r"\d:\d\d", key) for key in keys)
+    keys = [names.key(name) for name in table.names]
+    is_timed = not set(keys).isdisjoint(names.TIME)
+    naming = [] if is_timed else [column for column, key in enumerate(keys) if key in names.NODE]
+    words = (table.columns[column] for column in (0, *naming) if table.kinds[column] is Kind.TEXT)
+    return any(
+        len(set(cells)) == len(cells) and not any(re.search(r"\d:\d\d", cell) for cell in cells)
+        for cells in words
+    )

@@ -14,6 +14,7 @@ from nodes.recordings.options import RecordingOptions
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import UNIT, Kind, kind
 from nodes.recordings.tables.columns import (
+    ROWS_SEEN,
     choices,
     lookup,
     reading_alike,
@@ -32,7 +33,6 @@ from onebit_base.wording import listing
 _UNIT = re.compile(UNIT)
 _ABOUT_A_VALUE = re.compile(r"(?i)value|raw|error|std|quality|flag|status|code|id$")
 _HOUSEKEEPING = ("signal", "voltage", "position")  # what a device says about itself
-_ROWS_SEEN = 2000
 _PART_RANGES = (range(1970, 2100), range(1, 13), range(1, 32), range(24), range(60), range(60))
 
 
@@ -144,7 +144,7 @@ def _date_parts(table: Table, keys: list[str]) -> tuple[int, ...]:
         return (*named[:3], clock[0]) if clock else tuple(named)
 
     def fits(column: int) -> bool:
-        cells = set(table.columns[column][:_ROWS_SEEN])
+        cells = set(table.columns[column][:ROWS_SEEN])
         unnamed = len(keys[column].strip("ymdhs")) == 0
         return unnamed and all(
             c.isdecimal() and len(c) < 5 and int(c) in _PART_RANGES[column] for c in cells
@@ -244,7 +244,7 @@ def _has_peers(table: Table, column: int, columns: list[int]) -> bool:
 def _counts_rows(table: Table, column: int) -> bool:
     if not table.spelled:
         return False
-    key, cells = names.key(table.names[column]), table.columns[column][:_ROWS_SEEN]
+    key, cells = names.key(table.names[column]), table.columns[column][:ROWS_SEEN]
     if not table.header or not all(map(str.isdecimal, cells)):
         return key in names.TIME
     steps = np.diff(sample(table, column))

@@ -7,10 +7,9 @@ from nodes.recordings import quantities
 from nodes.recordings.advice import UnclearError
 from nodes.recordings.tables import names
 from nodes.recordings.tables.cells import Kind, is_gap
-from nodes.recordings.tables.columns import choices, reading_alike, spec_of
+from nodes.recordings.tables.columns import ROWS_SEEN, choices, reading_alike, spec_of
 from nodes.recordings.tables.table import Table
 
-_ROWS_SEEN = 2000
 _SHARED = ("topic", "channel")  # several sensors may have the same
 _VAGUE = ("id", "name", *_SHARED)  # deep in a message, these are of anything
 
@@ -111,7 +110,7 @@ def _named(table: Table, free: list[int], time: tuple[int, ...], values: list[in
     given = (
         r for r in range(len(table.lines)) if not values or any(table.columns[c][r] for c in values)
     )
-    rows = list(islice(given, _ROWS_SEEN))
+    rows = list(islice(given, ROWS_SEEN))
     best, *others = found
     # A device may hop between radio channels, so more channels do not mean more sensors.
     for other in (column for column in others if _key(table.names[column]) != "channel"):
@@ -153,11 +152,11 @@ def _names_recur(table: Table, column: int, time: tuple[int, ...]) -> bool:
 
 def _holds_ids(table: Table, column: int) -> bool:
     """Whole numbers, though a column of floats may write them as 7.0."""
-    return all(map(str.isdecimal, names.whole(table.columns[column][:_ROWS_SEEN])))
+    return all(map(str.isdecimal, names.whole(table.columns[column][:ROWS_SEEN])))
 
 
 def _holds_labels(table: Table, column: int) -> bool:
-    cells = table.columns[column][:_ROWS_SEEN]
+    cells = table.columns[column][:ROWS_SEEN]
     if table.kinds[column] is Kind.NUMBER:
         return all(cell.isalnum() for cell in cells)
     return table.kinds[column] is Kind.TEXT and sum(map(is_gap, cells)) <= len(cells) / 10
@@ -171,7 +170,7 @@ def take_turns(cells: Sequence[str], words: bool) -> bool:
     """Whether the cells recur in rounds, as nodes' names do. Numbers must show it more clearly."""
     last: dict[str, int] = {}
     waits = []
-    for row, cell in enumerate(cells[:_ROWS_SEEN]):
+    for row, cell in enumerate(cells[:ROWS_SEEN]):
         if cell in last:
             waits.append(row - last[cell])
         last[cell] = row

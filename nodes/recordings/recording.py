@@ -30,7 +30,7 @@ from onebit_base.wording import listing
 
 _TRIAL_BYTES = 8_000_000  # read again to try advice: a few seconds' worth
 _FEWEST_TRIALS = 2  # so that both sides of an either-or are tried
-_MOST_TRIALS = 40
+_MOST_TRIALS = 40  # however small the files are
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,12 +98,13 @@ def _read(
         notes.append(f"Renamed to fit an MQTT topic: {listing(renamed, 3)}.")
 
     nodes = {name: index for index, name in enumerate(sensors)}
+    width = len(sensors) + 1 if truth else len(sensors)  # the reference comes last
     if period := _period_of_rows(files, options):
-        times, grid = _rows_as_slots(files, nodes, bool(truth), period)
+        times, grid = _rows_as_slots(files, nodes, width, period)
     else:
         readings = _gather(files, nodes)
         slots = find_slots(readings, options.period)
-        grid = fill(readings, slots, len(sensors) + bool(truth), options.hold)
+        grid = fill(readings, slots, width, options.hold)
         times, period = slots.times, slots.period
         notes += remarks.slot_notes(files, readings, slots, grid[:, : len(sensors)], options)
     values = np.ascontiguousarray(grid[:, : len(sensors)])
@@ -179,12 +180,12 @@ def _period_of_rows(files: list[File], options: RecordingOptions) -> float | Non
 
 
 def _rows_as_slots(
-    files: list[File], nodes: dict[str, int], has_reference: bool, period: float
+    files: list[File], nodes: dict[str, int], width: int, period: float
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The times, and the grid with the reference last. Rows without a reading stay slots."""
     count = max(len(file.times) for file in files)
-    check_grid(count, len(nodes) + has_reference, period)
-    by_node = np.full((len(nodes) + has_reference, count), np.nan)
+    check_grid(count, width, period)
+    by_node = np.full((width, count), np.nan)
     for series in (series for file in files for series in file.series):
         by_node[-1 if series.reference else nodes[series.name], series.rows] = series.values
     return np.arange(count, dtype=np.float64) * period, by_node.T

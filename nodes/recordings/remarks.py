@@ -11,11 +11,12 @@ from nodes.recordings.files import File
 from nodes.recordings.options import SECONDS, RecordingOptions
 from nodes.recordings.slots import Readings, Slots, fill
 from nodes.recordings.tables.cells import Kind, shown
+from nodes.recordings.tables.columns import lookup
 from nodes.recordings.tables.times import unix_unit
 from onebit_base.wording import listing
 
 _ENOUGH_ROWS = 10  # to tell a pattern from chance
-_HOLDS = ((1, "h"), (6, "h"), (1, "d"), (7, "d"), (100, "d"))
+_HOLDS = ((1, "h"), (6, "h"), (1, "d"), (7, "d"), (100, "d"))  # tried in turn, to advise one
 _FULL_ENOUGH = 0.7  # the share of cells with a reading below which a hold is worth advising
 
 
@@ -34,7 +35,7 @@ def find_source(files: list[File], options: RecordingOptions) -> Source:
     table, layout = file.table, file.layout
 
     def columns(chosen: list[int] | tuple[int, ...]) -> str:
-        return f"column{'s' * (len(chosen) > 1)} {listing(map(table.label, chosen), 4)}"
+        return _numbered("column", list(map(table.label, chosen)))
 
     if layout.time:
         time = columns(layout.time)
@@ -52,12 +53,15 @@ def find_source(files: list[File], options: RecordingOptions) -> Source:
     unused = [c for c, cells in enumerate(table.columns) if c not in used and any(cells)]
     left_out = [columns(unused)] if unused else []
     if table.skipped:
-        lines = listing(map(str, sorted(table.skipped)), 4)
-        left_out.append(f"line{'s' * (len(table.skipped) > 1)} {lines}")
+        left_out.append(_numbered("line", list(map(str, sorted(table.skipped)))))
     if rows := np.count_nonzero(np.isnan(file.times)):
         left_out.append(f"{rows:,} of {len(file.times):,} rows")
     left_out += [f"the rows that do not meet {shown(condition)}" for condition in options.where]
     return Source(time, readings, "; ".join(left_out) or "no column or row")
+
+
+def _numbered(noun: str, labels: list[str]) -> str:
+    return f"{noun} {labels[0]}" if len(labels) == 1 else f"{noun}s {listing(labels, 4)}"
 
 
 def file_notes(files: list[File]) -> list[str]:
@@ -146,6 +150,9 @@ def doubts(
             steps = np.diff(file.times)
             if min(np.sum(steps < 0), np.sum(steps > 0)) > len(steps) / 5:
                 yield f"The times in column {table.label(layout.time[0])} go up and down."
+                name = table.names[layout.time[0]]
+                if name.isdecimal() and lookup(table, f"#{name}") not in ([], [layout.time[0]]):
+                    yield f"A name wins over a number: for column {name}, write --time '#{name}'."
     if len(values) >= _ENOUGH_ROWS and not any(file.layout.time for file in files):
         for name, label, column in zip(sensors, labels, values.T, strict=True):
             apart = labels.count(label) == 1 < len(labels) or unix_unit(column[0])

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from onebit_base.errors import InputError
 
-MAX_SLOTS = 5_000_000
-MAX_GRID = 50_000_000
+MAX_SLOTS = 5_000_000  # a replay keeps several numbers for each
+MAX_GRID = 50_000_000  # slots times nodes: 400 MB of readings
 MAX_PAUSE = 1000
 """A longer run of empty slots is cut out, so that a stray date costs no memory."""
-_SOON = 0.2  # of the time between new values
+_SOON = 0.2  # a copy follows within this share of the time between new values
 _MOST_COPIES = 12  # a longer run of one value is a steady sensor
 
 
@@ -96,9 +96,11 @@ def _copies(readings: Readings) -> NDArray[np.bool_]:
 
 def check_grid(slots: int, nodes: int, period: float) -> None:
     if slots > MAX_SLOTS or slots * nodes > MAX_GRID:
+        fewer_nodes = "" if slots > MAX_SLOTS else ", or keep fewer nodes with --only"
         raise InputError(
             f"{slots:,} slots of {period:g} s by {nodes:,} nodes is over the limit of "
-            f"{MAX_SLOTS:,} slots or {MAX_GRID:,} cells; give a longer --period, or --only"
+            f"{MAX_SLOTS:,} slots or {MAX_GRID:,} cells; take a shorter part, or give a longer "
+            f"--period{fewer_nodes}"
         )
 
 

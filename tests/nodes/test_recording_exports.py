@@ -60,6 +60,11 @@ TABLES = {
         60,
     ),
     "a station called VAL": ("time,BRE,VAL,LYO,NIC\n" + rows("{t},{},{},{},{}"), (), 60),
+    "a date in short words": (
+        "Yr Mo Dy BRE VAL LYO NIC\n" + rows("61 1 {n} {} {} {} {}"),
+        (),
+        86400,
+    ),
     "a sensor called probe": ("time,air,probe,wall,val\n" + rows("{t},{},{},{},{}"), (), 60),
     "numbered channels": (
         "axis,1,2,3,4\nms,Volt,Volt,Volt,Volt\n" + rows("{k}5,{},{},{},{}"),
@@ -215,6 +220,7 @@ def test_an_export_may_hold_metadata(tmp_path, packed):
         "Data.csv": "Time (s),a,b,c,d\n" + rows("{k},{},{},{},{}"),
         "META/events.csv": "event,time\nSTART,0\nSTOP,5\nSTART,6\n",
         "phone.csv": "property,value\nmodel,X1\nbuild,1204\nrange,78.4\n",
+        "sites.csv": "id,name,lat,lon\n1,North,50.1,8.2\n2,South,49.7,8.3\n",
         "notes.txt": "Taken in the cellar.\n",
         "ReadMe.txt": "1 2\n3 4\n",
     }
@@ -224,9 +230,8 @@ def test_an_export_may_hold_metadata(tmp_path, packed):
         archive.extractall(tmp_path / "export")
     recording = read_recording([tmp_path / f"export{'.zip' * packed}"], RecordingOptions())
     assert_array_equal(recording.readings, GRID)
-    assert all(
-        name in " ".join(recording.notes) for name in ("phone.csv", "notes.txt", "ReadMe.txt")
-    )
+    for name in ("phone.csv", "sites.csv", "notes.txt", "ReadMe.txt"):
+        assert name in " ".join(recording.notes)
 
 
 def advice(read, content):
@@ -257,11 +262,19 @@ def test_advice_is_whole(read):
         "time,a,b\n" + rows("{t},{:.0f},{:.0f}") + "2025-03-32 10:00:00,1,2\n",
         np.random.default_rng(0).bytes(500),
         b"\x7fELF\2\1\1" + bytes(9) + b"\xff\xfe" * 9,
+        b"a long preface\n" * 300 + np.random.default_rng(0).bytes(5000),
+        b"\xa0\xa1\xff\x81 \xfe\x90\x8d\xff",
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_a_flag_that_does_not_help_is_not_advised(read, content):
     assert advice(read, content) == []
+
+
+def test_only_the_code_pages_that_read_the_file_are_advised(read):
+    content = ("время,датчик один,датчик два\n" + rows("{t},{},{}")).encode("cp1251")
+    offered = [flags.strip() for flags in advice(read, content)]
+    assert offered == ["--encoding cp1250", "--encoding cp1251"]
 
 
 def test_what_could_not_be_tried_is_called_so(read, monkeypatch):

@@ -139,6 +139,12 @@ CASES = [
     ),
     Case("time;a\n0;1.002\n1;998\n", "point or --decimal comma", "--decimal comma", (1, 2, 1002)),
     Case("time;a\n0;1.002\n1;1.003\n", "(see --decimal)", "--decimal comma", (1, 2, 1002)),
+    Case(
+        "axis,1,2\n" + "".join(f"{k},{20 + k % 2 - k / 99},{21 + k % 3}\n" for k in range(12)),
+        "A name wins",
+        "--time '#1'",
+        given="--time 1",
+    ),
     Case(WIDE.replace("a,", "кухня,").encode("cp1251"), "with --encoding", "--encoding cp1251"),
     Case(
         WIDE.replace("a,", "łaz,").encode("cp1250").replace(b"z", b"\xea"),
@@ -247,6 +253,13 @@ CASES = [
         table("time,a,b", "{k},20,21", 6000),
         "a longer --period",
         "--period 3000",
+        (2, 2, 20.5),
+        "--period 0.001",
+    ),
+    Case(
+        table("time,a,b,c,d,e,f,g,h,i,j,k,l,m", "{k},20" + ",21" * 12, 4000),
+        "fewer nodes",
+        "--only a --only b --period 2000",
         (2, 2, 20.5),
         "--period 0.001",
     ),

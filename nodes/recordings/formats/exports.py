@@ -16,8 +16,8 @@ from nodes.recordings.tables.text import Text
 from onebit_base.errors import InputError
 from onebit_base.wording import listing
 
-_EXCEL_ROWS = 1_048_576
-_ROWS_SEEN = 400
+_EXCEL_ROWS = 1_048_576  # the most that a sheet can have
+_ROWS_SEEN = 400  # to tell whether a sheet holds numbers
 
 
 def workbook(path: Path, data: bytes, sheet: str | None) -> Plain:

@@ -33,7 +33,7 @@ from nodes.recordings.tables.rows import (
 from nodes.recordings.tables.text import Text
 from onebit_base.errors import InputError
 
-_LINES_SEEN = 400
+_LINES_SEEN = 400  # by which the kind of log is judged
 
 
 def json_array(text: Text) -> Plain | None:

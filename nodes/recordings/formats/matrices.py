@@ -26,7 +26,8 @@ MATLAB = re.compile(rb"MATLAB [57]\.\d MAT|[\0\n\x14\x1e(2]\0{3}.{8}\0{4}[\x02-\
 
 _SAMPLE_RATE = ("fs", "sr", "srate", "samplerate", "samplingrate")
 _CLEARLY_WIDER = 10  # times more columns than rows: then the columns must be the slots
-_MOST_VARIABLES = 10_000
+_MOST_VARIABLES = 10_000  # so that a file of empty ones is soon refused
+# From MathWorks' "MAT-File Format": the header's bytes, and the codes of types and of classes.
 _MAT_HEADER = 128
 _MAT_COMPRESSED = 15
 _MAT_MATRIX = 14

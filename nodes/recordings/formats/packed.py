@@ -13,7 +13,7 @@ from pathlib import Path, PurePath
 from onebit_base.errors import InputError
 from onebit_base.wording import listing
 
-MAX_BYTES = 256_000_000
+MAX_BYTES = 256_000_000  # a file is held in memory whole
 ZIP = b"PK\x03\x04"
 _TEXT = (".csv", ".tsv", ".txt", ".dat", ".log")
 _OTHERS = (".lvm", ".jsonl", ".ndjson", ".json", ".xlsx", ".parquet", ".gz", ".zip")

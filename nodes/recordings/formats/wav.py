@@ -13,7 +13,7 @@ from onebit_base.errors import InputError
 MAGIC = re.compile(rb"(RIFF|RIFX|RF64)....WAVE", re.DOTALL)
 
 _ADVICE = "export it again as PCM or float"
-_EXTENSIBLE = 0xFFFE
+_EXTENSIBLE = 0xFFFE  # the format that states how many of its bits are valid
 _MOST_CHUNKS = 1000  # real files have a handful
 _CHUNK_NAME = re.compile(rb"[ -~]{4}|ID3.")  # taggers append an ID3 tag without a chunk
 
@@ -24,10 +24,8 @@ def wav(path: Path, data: bytes) -> Table:
 
     order = ">" if data.startswith(b"RIFX") else "<"
     with opening(path, "a WAV file that can be read", _ADVICE):
-        bits = _sample_bits(_chunks(path, data, order)[b"fmt "], order)
+        bits = _sample_bits(path, _chunks(path, data, order)[b"fmt "], order)
         rate, samples = wavfile.read(io.BytesIO(data))
-    if not rate:
-        raise InputError(f"{path} is a damaged WAV file: its sample rate is 0")
     if samples.dtype.kind == "i":
         # scipy puts a sample's bits at the top of the next wider integer.
         samples = samples >> max(0, 8 * samples.itemsize - bits)
@@ -53,7 +51,11 @@ def _chunks(path: Path, data: bytes, order: str) -> dict[bytes, memoryview]:
             break
         start += 8 + size + size % 2
     if not {b"fmt ", b"data"} <= chunks.keys():
-        raise InputError(f"{path} is a damaged WAV file: it lacks its format or its samples")
+        raise _damaged(path, "it lacks its format or its samples")
+    # scipy looks for the samples only within the size that the file's first bytes state.
+    (stated,) = struct.unpack_from(f"{order}I", data, 4)
+    if 8 + stated <= start:
+        raise _damaged(path, f"its header gives its whole size as {stated} bytes")
     return chunks
 
 
@@ -69,7 +71,16 @@ def _check_samples(path: Path, data: bytes, start: int, size: int) -> None:
         )
 
 
-def _sample_bits(layout: memoryview, order: str) -> int:
-    tag, bits = struct.unpack_from(f"{order}H12xH", layout)
+def _damaged(path: Path, cause: str) -> InputError:
+    return InputError(f"{path} is a damaged WAV file: {cause}")
+
+
+def _sample_bits(path: Path, layout: memoryview, order: str) -> int:
+    """Refuses a format that no samples can have."""
+    tag, channels, rate, frame_bytes, bits = struct.unpack_from(f"{order}HHI4xHH", layout)
+    if not rate:
+        raise _damaged(path, "its sample rate is 0")
+    if not 0 < channels <= frame_bytes:
+        raise _damaged(path, f"it claims {channels:,} channels in frames of {frame_bytes} bytes")
     valid = struct.unpack_from(f"{order}H", layout, 18)[0] if tag == _EXTENSIBLE else 0
     return int(valid or bits)

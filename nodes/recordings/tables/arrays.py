@@ -12,7 +12,7 @@ from nodes.recordings.tables.rows import check_cells
 from nodes.recordings.tables.table import Table
 from onebit_base.errors import InputError
 
-MAX_COLUMNS = 100_000
+MAX_COLUMNS = 100_000  # each is a Python object, however few rows it has
 
 Array = NDArray[Any]
 

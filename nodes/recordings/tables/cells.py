@@ -25,7 +25,7 @@ _DIGITS = {
 }
 _PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?")
 _TYPOGRAPHY = str.maketrans("−–’º", "--'°")
-_LONGEST = 80
+_LONGEST = 80  # characters: a longer cell is text, and no pattern is tried on it
 
 CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
@@ -80,7 +80,8 @@ def number(cell: str, decimal: str) -> tuple[float, str] | None:
     if len(cell) > _LONGEST or not (match := _SIGNED.fullmatch(tidy(cell))):
         return None
     opened, sign, digits, trailing, closed, unit = match.groups()
-    if bool(opened) != bool(closed) or bool(opened) + bool(sign) + bool(trailing) > 1:
+    signs = [mark for mark in (opened, sign, trailing) if mark]
+    if bool(opened) != bool(closed) or len(signs) > 1:
         return None
     if not _DIGITS[decimal].fullmatch(digits):
         return None

@@ -16,9 +16,10 @@ from nodes.recordings.tables.table import Table
 from onebit_base.errors import InputError
 from onebit_base.wording import listing
 
-_MOST_CHOICES = 12
-_ROWS_SEEN = 2000
-_ROWS_COMPARED = 200
+ROWS_SEEN = 2000
+"""A column's role is judged by its first rows, so a long file takes no longer to judge."""
+_ROWS_COMPARED = 200  # fewer where every column is looked at
+_MOST_CHOICES = 12  # that one message offers
 _NUMBERS = re.compile(r"#?([0-9]{1,9})(?:-([0-9]{1,9}))?")
 
 
@@ -75,7 +76,7 @@ def spec_of(table: Table, column: int) -> str:
     return spec if lookup(table, spec) == [column] else names.quoted(f"#{spec}")
 
 
-def sample(table: Table, column: int, rows: int = _ROWS_SEEN) -> list[float]:
+def sample(table: Table, column: int, rows: int = ROWS_SEEN) -> list[float]:
     """The numbers in a column's first rows."""
     found = (number(cell, ".") or number(cell, ",") for cell in table.columns[column][:rows])
     return [parsed[0] for parsed in found if parsed and np.isfinite(parsed[0])]
@@ -97,7 +98,7 @@ def time_flags(table: Table, besides: int | None = None) -> list[str]:
     def may_be_time(column: int) -> bool:
         if table.kinds[column] is Kind.NUMBER:
             steps = np.diff(sample(table, column))
-            whole = all(map(str.isdecimal, table.columns[column][:_ROWS_SEEN]))
+            whole = all(map(str.isdecimal, table.columns[column][:ROWS_SEEN]))
             return whole and bool(np.sum(steps > 0) > 5 * np.sum(steps < 0))
         return table.kinds[column] in (Kind.DATE, Kind.CLOCK)
 

@@ -10,7 +10,7 @@ from nodes.recordings.tables.rows import Row
 
 _VALUES = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
 _UNIT = re.compile(rf"[(\[].*[)\]]|(?![ABCFKVW]$)(?:{UNIT})|m?s|sec|min|units?|-")
-_COLUMNS_SEEN = 100
+_COLUMNS_SEEN = 100  # enough to tell a row of names from a row of data
 
 
 def find_header(sample: Sequence[Row], separator: str) -> tuple[Row | None, int]:

@@ -29,8 +29,8 @@ DATE_PARTS = {
     for place, part in enumerate(
         (
             "year yr yyyy jahr",
-            "month mon monat",
-            "day tag",
+            "month mon mo monat",
+            "day dy tag",
             "hour hr stunde",
             "minute min",
             "second sec sekunde",

@@ -13,10 +13,10 @@ from nodes.recordings.tables.cells import Kind, kind
 from nodes.recordings.tables.text import Text
 from onebit_base.errors import InputError
 
-MAX_CELLS = 30_000_000
+MAX_CELLS = 30_000_000  # each is a Python string while it is read
 
-_SAMPLE_LINES = 400
-_SAMPLE_CHARACTERS = 200_000
+_SAMPLE_LINES = 400  # by which the separator is judged
+_SAMPLE_CHARACTERS = 200_000  # which end that sample sooner where lines are long
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n?', re.IGNORECASE)
 _NAME = re.compile(r"[^\W\d][^;\t|]*")
 _PAIR = re.compile(r"[=:{]")  # as in a log's `node=a`, which is no column's name
@@ -152,7 +152,9 @@ def _fitness(top: list[str], body: list[str], separator: str) -> tuple[bool, flo
     named = len(widths) == 1 and any(
         len(row) in widths and all(map(_NAME.fullmatch, row)) for row in split_lines(top, separator)
     )
-    return divided, share + named - 0.05 * (separator == ",")
+    if separator == ",":
+        share -= 0.05
+    return divided, share + 1 if named else share  # a row of names outweighs any share
 
 
 def split_lines(lines: list[str], separator: str) -> list[list[str]]:

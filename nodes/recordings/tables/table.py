@@ -27,10 +27,10 @@ from nodes.recordings.tables.names import (
 from nodes.recordings.tables.rows import Plain, Row, check_cells
 from onebit_base.errors import InputError
 
-_SAMPLE_ROWS = 400
-_SAMPLE_CELLS = 200_000
-_CHUNK_CELLS = 100_000
-_FOOTER_ROWS = 10
+_SAMPLE_ROWS = 400  # in which the header is looked for: more than any usual preamble
+_SAMPLE_CELLS = 200_000  # which end that search sooner in a very wide table
+_CHUNK_CELLS = 100_000  # turned from rows into columns at once, to bound the memory
+_FOOTER_ROWS = 10  # at the end, that may be totals or remarks
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t"}
 SUMMARY = re.compile(
     r"(grand )?(totals?|summe|sum|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count):?",
@@ -88,8 +88,8 @@ class Table:
         return [cell if kind(cell) is Kind.TEXT else "" for cell in row]
 
     def label(self, column: int) -> str:
-        name = self.names[column]
-        return f"{column + 1} ({shown(name)})" if name else str(column + 1)
+        number, name = str(column + 1), self.names[column]
+        return number if name in ("", number) else f"{number} ({shown(name)})"
 
     def error(self, row: int, column: int, problem: str) -> InputError:
         """An error that quotes a cell, and goes on with `problem`."""

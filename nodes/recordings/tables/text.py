@@ -26,6 +26,7 @@ _NOT_TEXT = {
     b"\x89HDF": "HDF5: save the readings as a NumPy array or as CSV",
     b"fLaC": "FLAC sound: convert it to WAV",
     b"OggS": "Ogg sound: convert it to WAV",
+    b"%PDF-": "a PDF document: export the table as CSV",
     b"SQLite format": "a database: export the table as CSV",
 }
 # Western text has its accents singly or in pairs. Not so other scripts, nor UTF-8 with a bad byte.
@@ -59,6 +60,8 @@ def decode(path: Path, data: bytes, encoding: str | None = None) -> Text:
             return Text(path, data, "cp1252", guessed=True)
         if not known and _is_binary(data):
             raise _unknown_format(path) from None
+        if not known and b"\0" in data:  # no code page would help
+            raise _stray_nul(path, data.decode("latin-1")) from None
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise UnclearError(
             f"{path}, line {line}: this is not {known or 'UTF-8'} text; save it as UTF-8",
@@ -68,8 +71,7 @@ def decode(path: Path, data: bytes, encoding: str | None = None) -> Text:
     if "\0" in text:
         if not known and _is_binary(data):
             raise _unknown_format(path)
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{path}, line {line}: a NUL byte; the file is damaged or is not text")
+        raise _stray_nul(path, text)
     return Text(path, data, known or "utf-8")
 
 
@@ -77,6 +79,11 @@ def _is_binary(data: bytes) -> bool:
     """Text in any code page has next to no control characters, and other data has an eighth."""
     start = data[:4096]
     return len(_CONTROL.findall(start)) > max(2, len(start) / 50)
+
+
+def _stray_nul(path: Path, text: str) -> InputError:
+    line = text.count("\n", 0, text.index("\0")) + 1
+    return InputError(f"{path}, line {line}: a NUL byte; the file is damaged or is not text")
 
 
 def _unknown_format(path: Path) -> InputError:

@@ -176,7 +176,9 @@ def _assembled(parts: str) -> str:
     year, month, day, *rest = parts.split(" ")
     if ":" not in parts:
         rest = [":".join(part.zfill(2) for part in [*rest, "0", "0", "0"][:3])]
-    return " ".join([f"{'20' * (len(year) == 2)}{year}-{month:0>2}-{day:0>2}", *rest])
+    if len(year) == 2:
+        year = f"20{year}"
+    return " ".join([f"{year}-{month:0>2}-{day:0>2}", *rest])
 
 
 def unix_unit(value: float) -> str | None:
@@ -235,7 +237,7 @@ def _since_midnight(text: str) -> float:
     if minute > 59 or second >= 61 or (match["half"] and hour > 12):
         raise ValueError
     if match["half"]:
-        hour = hour % 12 + 12 * (match["half"][0] in "Pp")
+        hour = hour % 12 + (12 if match["half"][0] in "Pp" else 0)
     return hour * 3600 + minute * 60 + second
 
 
