@@ -35,7 +35,7 @@ def estimate_messages(
     """The estimate in the row `newest`. Where the nodes send blocks, the whole batch goes first."""
     assert bits.time is not None
     estimate = found.row(newest)
-    fields = {
+    fields: dict[str, Any] = {
         "slot": bits.first + newest,
         "time": bits.time + bits.period * newest,
         "value": estimate.value,

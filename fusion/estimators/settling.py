@@ -34,7 +34,7 @@ class Cause(StrEnum):
 
 Causes = NDArray[np.str_]
 """A `Cause` for each slot, or "" where it is settled."""
-CAUSE_TYPE = np.dtype((np.str_, max(map(len, Cause))))
+CAUSE_TYPE: np.dtype[np.str_] = np.array(list(Cause), np.str_).dtype
 
 
 def find_cause(*, found: bool, learned: bool, agreed: bool) -> Cause | None:

@@ -81,7 +81,7 @@ def test_batches_of_format_1_are_written_and_read_as_released():
     found = Estimates.of([Estimate(21.5, 3, 0.25, settled=False), None], 3600000000)
     bits = Bits(3600000000, (), None, None, 2, 1800000000.0, 0.5, blocks=())
     (topic, payload), _ = estimate_messages(Topics("P"), bits, found, 0)
-    assert json.loads(payload) == stored[topic]
+    assert json.loads(payload) == {**stored[topic], "causes": ["unstated", "no-estimate"]}
     time, values = parse_references(json.dumps(stored["P/references"]).encode())
     assert (time, values) == (1800000000.5, pytest.approx([21.4, math.nan], nan_ok=True))
 
