@@ -30,8 +30,11 @@ def estimate(
     An estimator that goes slot by slot stops early, with fewer rows, once it is `out_of_time`.
     """
     if bits.blocks is not None and isinstance(estimator, Batching):
+        block = max((each.block.readings for each in bits.arrived), default=1)
         try:
-            batch = estimator.update_many(bits.thresholds, bits.signs, bits.count, hurried=hurried)
+            batch = estimator.update_many(
+                bits.thresholds, bits.signs, bits.count, block=block, hurried=hurried
+            )
         except SolverError as error:
             return Estimates.of([None] * bits.count, bits.first, [str(error)] * bits.count)
         batch.causes[np.isnan(batch.values)] = Cause.NO_ESTIMATE

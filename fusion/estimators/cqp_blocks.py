@@ -85,7 +85,7 @@ class ExactBlockCqp(BlockCqp):
     look_ahead = 0
 
     def update_many(
-        self, thresholds: Floats, signs: Signs, count: int, *, hurried: bool = False
+        self, thresholds: Floats, signs: Signs, count: int, *, block: int = 1, hurried: bool = False
     ) -> Estimates:
         thresholds, signs, noise = thresholds[:count], signs[:count], self._noise
         weights = (noise.typical_std / noise.stds(len(self._ids))) ** 2

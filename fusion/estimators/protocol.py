@@ -173,10 +173,11 @@ class Batching(Protocol):
     """How many later slots it can make use of."""
 
     def update_many(
-        self, thresholds: Floats, signs: Signs, count: int, *, hurried: bool = False
+        self, thresholds: Floats, signs: Signs, count: int, *, block: int = 1, hurried: bool = False
     ) -> Estimates:
         """Estimate the first `count` rows of these slots by nodes, which follow the last call's.
 
         Any further rows are for looking ahead: they may lack bits, and will be given again.
+        `block` is the length of the longest block that has just arrived.
         While it is `hurried`, the centre has fallen behind and would trade accuracy for time.
         """

@@ -18,7 +18,7 @@ DITHERS: dict[str, Callable[[], Dither]] = {
     "auto": AutoDither,
     "mutual-information": InformativeDither,
 }
-_FOR_BLOCKS = {"cqp": "fusion.estimators.cqp_blocks"}  # it has no thresholds to choose
+_FOR_BLOCKS = {"cqp": "fusion.estimators.cqp_blocks", "track": "fusion.estimators.track.blocks"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,7 +38,7 @@ class Recipe:
             return Plugin.of(self.estimator)
         with blaming("estimator"):
             check_estimator(self.estimator)
-        modules = ESTIMATORS | _FOR_BLOCKS if for_blocks else ESTIMATORS
+        modules = _FOR_BLOCKS if for_blocks else ESTIMATORS
         estimator: Estimator = import_module(modules[self.estimator]).build(self)
         return estimator
 

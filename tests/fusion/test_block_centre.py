@@ -48,7 +48,7 @@ class Counter:
     def enrol(self, ids):
         pass
 
-    def update_many(self, thresholds, signs, count, *, hurried=False):
+    def update_many(self, thresholds, signs, count, *, block=1, hurried=False):
         self.calls.append((thresholds, signs, count))
         bits = np.count_nonzero(signs[:count], axis=1).tolist()
         return Estimates.of([Estimate(n, n) if n else None for n in bits], 0)
@@ -316,7 +316,7 @@ def overloaded(cost, seconds, may_hurry=True):
     """Run at 100 Hz. A slot takes `cost(time, hurried)` periods. Gives (time, hurried, shed)s."""
 
     class Slow(Counter):
-        def update_many(self, thresholds, signs, count, *, hurried=False):
+        def update_many(self, thresholds, signs, count, *, block=1, hurried=False):
             nonlocal now
             history.append((now, hurried, centre.shed))
             now += count * 0.01 * cost(now, hurried)
@@ -362,7 +362,7 @@ def test_a_machine_that_is_too_slow_tries_full_effort_ever_more_seldom():
 
 def test_a_nodes_newest_reading_is_the_estimators_own_where_it_gives_one():
     class Decoder(Counter):
-        def update_many(self, thresholds, signs, count, *, hurried=False):
+        def update_many(self, thresholds, signs, count, *, block=1, hurried=False):
             found = super().update_many(thresholds, signs, count)
             self.bits += np.count_nonzero(signs[:count], axis=0)
             return replace(found, readings=np.where(signs[:count], self.bits, np.nan))

@@ -7,7 +7,7 @@ import pytest
 
 from broker.arrays.steering import Steering
 from fusion.estimators.track import Tracker
-from fusion.estimators.track.smoothing import Smoother
+from fusion.estimators.track.blocks import BlockTracker
 from onebit import Loop
 
 both_ways = pytest.mark.parametrize("way", ["steered", "blocks"])
@@ -16,7 +16,7 @@ both_ways = pytest.mark.parametrize("way", ["steered", "blocks"])
 def play(readings, way="steered", seed=0):
     """Arrays of one entry a slot; `faulty` has a column a node."""
     slots, nodes = readings.shape
-    tracker, rows, faulty = Tracker(seed=seed), [], []
+    tracker, rows, faulty = (BlockTracker if way == "blocks" else Tracker)(seed=seed), [], []
     tracker.enrol([str(node) for node in range(nodes)])
     if way == "blocks":
         thresholds, signs = Steering(nodes).steer(readings)
@@ -98,7 +98,7 @@ def test_real_sensors_take_over_from_a_simulated_fleet_that_stops(way):
     run = play(readings, way)
     assert run.faulty[249].tolist() == [True] * 5 + [False] * 12
     holds(run, 21, within=0.15, after=550)
-    assert run.last.resets == (way == "steered")
+    assert run.last.resets == 1
 
 
 def test_a_lone_faulty_node_does_not_take_over_while_the_others_are_away():
@@ -173,14 +173,6 @@ def test_pyranometers_under_clouds(way):
     assert not run.faulty[100:].any()
 
 
-def test_the_stiffest_smoother_bridges_a_long_silence():
-    gaps, noise = np.random.default_rng(0).normal(size=(2, 2000, 100))
-    signs = np.where(noise > gaps, 1, -1).astype(np.int8)
-    signs[100:] = 0
-    level = Smoother(1.0, 15).smooth(np.zeros(2000), gaps, signs, np.ones(100), 1e-3, 3).level
-    assert np.abs(level[:100]).max() < 0.1
-
-
 def test_it_takes_thresholds_that_another_estimator_chose():
     rng, offsets, truths = np.random.default_rng(9), np.linspace(-1, 1, 20), 21 + sine(300, 150, 3)
     chooser, loop, errors = Loop(20), Loop(20, estimator="track"), []
@@ -198,71 +190,12 @@ def test_it_takes_thresholds_that_another_estimator_chose():
     assert list(loop.offsets.values()) == pytest.approx(offsets, abs=0.5)
 
 
-@pytest.mark.parametrize(("level", "within"), [(21, 0.3), (101325, 30)])
-@pytest.mark.parametrize(("nodes", "block", "stagger"), [(3, 16, 1), (3, 100, 20), (20, 100, 1)])
-def test_in_blocks_a_power_cut_unsettles_it_until_the_nodes_are_back(
-    level, within, nodes, block, stagger
-):
-    rng = np.random.default_rng(3)
-    readings = level + np.linspace(-0.2, 0.2, nodes) + rng.normal(0, 0.05, (1000, nodes))
-    thresholds, signs = Steering(nodes).steer(readings)
-    for node, back in enumerate(605 + rng.integers(stagger, size=nodes)):
-        signs[605:back, node], again = 0, np.s_[back:, node : node + 1]
-        thresholds[again], signs[again] = Steering(1).steer(readings[again])
-    tracker = Tracker()
-    tracker.enrol(list(map(str, range(nodes))))
-    found = [
-        tracker.update_many(thresholds[k : k + block + 48], signs[k : k + block + 48], block)
-        for k in range(0, 900, block)
-    ]
-    values, settled = np.hstack([(each.values, each.settled) for each in found])[:, 300:]
-    assert np.abs(values - level)[settled > 0].max() < within
-    assert settled[:280].all()
-    assert settled[500:].all()
-    assert not tracker.calibration().faulty.any()
-
-
 def test_its_std_grows_while_it_follows_a_node_that_has_stuck():
     readings = np.tile([21.1, 21.3, 21.5], (340, 1))
     readings[300:, 2] = 85
     run = play(readings)
     assert run.values[300:].max() > 21.35
     assert (np.abs(run.values - 21.3) < 3 * run.stds)[312:335].all()
-
-
-def test_its_std_is_honest_in_short_blocks_with_no_slots_to_look_ahead_to():
-    rng, truths = np.random.default_rng(0), 21 + sine(1200, 900, 0.5)
-    thresholds, signs = Steering(10).steer(truths[:, None] + rng.normal(0, 0.1, (1200, 10)))
-    tracker = Tracker()
-    tracker.enrol(list(map(str, range(10))))
-    found = [
-        tracker.update_many(thresholds[k : k + 16], signs[k : k + 16], 16)
-        for k in range(0, 1200, 16)
-    ]
-    values, stds = np.hstack([(each.values, each.stds) for each in found])
-    assert 0.88 < np.mean((np.abs(values - truths) < 1.96 * stds)[300:]) < 0.99
-
-
-@pytest.mark.parametrize(
-    ("period", "loss", "target"), [(50, 0, 1.2e-4), (200, 0, 3.5e-5), (50, 0.1, 1.5e-4)]
-)
-def test_in_blocks_it_looks_ahead_on_the_papers_sine(period, loss, target):
-    rng, truths = np.random.default_rng(10), sine(1280, period)
-    thresholds, signs = Steering(100).steer(truths[:, None] + rng.normal(size=(1280, 100)))
-    signs *= np.repeat(rng.random((5, 100)) >= loss, 256, axis=0)
-    tracker = Tracker()
-    tracker.enrol(list(map(str, range(100))))
-    found = [
-        tracker.update_many(thresholds[k : k + 304], signs[k : k + 304], 256)
-        for k in range(0, 1024, 256)
-    ]
-    errors = np.concatenate([each.values for each in found[1:]]) - truths[256:1024]
-    assert np.mean(errors**2) / 50 < target
-    assert (
-        0.9
-        < np.mean(np.abs(errors) < 1.96 * np.concatenate([each.stds for each in found[1:]]))
-        < 0.995
-    )
 
 
 FAULTS = {

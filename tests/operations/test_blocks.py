@@ -22,7 +22,7 @@ from fusion.estimators import cqp_blocks
 from onebit.cli import main
 
 class Slow(cqp_blocks.ExactBlockCqp):
-    def update_many(self, thresholds, signs, count, *, hurried=False):
+    def update_many(self, thresholds, signs, count, *, block=1, hurried=False):
         time.sleep(0 if hurried else 0.002 * count)
         return super().update_many(thresholds, signs, count)
 

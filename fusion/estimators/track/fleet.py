@@ -22,6 +22,10 @@ class Fleet:
 
     ids: list[str] = field(default_factory=list)
     trusted: Mask = field(default_factory=lambda: np.empty(0, np.bool_))
+    patience: int = c.ABSENT_SLOTS
+    """The silent slots after which a node is absent."""
+    capacity: int = 0
+    """The longest roster so far. No more nodes than that are kept after they have left."""
 
     offset: Floats = _column()
     """b, measured from the level. Only differences between offsets mean anything."""
@@ -40,7 +44,7 @@ class Fleet:
 
     bits: Floats = _column()
     """How many it has sent."""
-    silence: Floats = _column(float(c.FORGET_SLOTS))
+    silence: Floats = _column(np.inf)
     """Slots since the last."""
     run: Floats = _column()
     """How many of the latest were alike, with their sign."""
@@ -49,6 +53,8 @@ class Fleet:
     """The bracket about its reading, from all bits since the last that contradicted it."""
     rest: Floats = _column()
     """How many bits in a row one unchanging reading explains."""
+    varies: Mask = _column(False)
+    """Its reading has changed at some time."""
     coarse: Mask = _column(False)
     """It has been seen to rest and then to change."""
 
@@ -58,26 +64,70 @@ class Fleet:
     """Its CUSUM: the cumulative log odds that it is faulty."""
     fault: Indices = _column(0)
     """A `Fault`."""
-    started: Floats = _column()
-    """In blocks: its count of bits when its own threshold last started cold."""
+    searched: Floats = _column(np.inf)
+    """In blocks: its bits since its threshold started cold, or far more once that is warm."""
+    founder: Mask = _column(False)
+    """It was heard before the tolerances were established."""
     member: Mask = _column(False)
     """It has agreed with the others at some time, so it has a baseline."""
     weight: Floats = _column()
-    """In the datum, from 0 to 1."""
+    """In the reference level, from 0 to 1."""
+    correction: Floats = _column(np.nan)
+    """Its baseline, less that of the trusted nodes when they were last heard."""
+
+    @property
+    def healthy(self) -> Mask:
+        """Not flagged."""
+        healthy: Mask = self.fault == 0
+        return healthy
+
+    @property
+    def present(self) -> Mask:
+        return self.silence < self.patience
+
+    @property
+    def stuck(self) -> Mask:
+        stuck: Mask = np.abs(self.run) >= c.STUCK_BITS
+        return stuck
+
+    def is_replaced(self) -> bool:
+        """Whether all healthy nodes have gone, and a new fleet has taken their place.
+
+        Its nodes were flagged since they joined late and read something else. Nodes that have
+        failed, or that all give one constant code, are no new fleet.
+        """
+        present = self.present
+        if (present & self.healthy).any():
+            return False
+        new = present & ~(self.founder | self.member | self.stuck) & self.varies
+        count = np.count_nonzero(new)
+        return bool(count >= c.QUORUM and 2 * count > np.count_nonzero(present))
+
+    def forgettable(self) -> Mask:
+        """Those that may be forgotten if they have left the roster.
+
+        A trusted node holds the zero. While any node is flagged, so do the votes against it.
+        """
+        kept = self.trusted | (self.member & (self.present & ~self.healthy).any())
+        return np.isinf(self.silence) | ((self.silence >= c.FORGET_SLOTS) & ~kept)
 
     def enrolled(self, ids: Sequence[str], trusted: Collection[str]) -> Self:
         places = dict(zip(self.ids, range(len(self.ids)), strict=True))
         order = [places.pop(name, -1) for name in ids]  # -1 picks the fresh value, appended below
-        departed = [place for place in places.values() if self.silence[place] < c.FORGET_SLOTS]
-        names = [*ids, *(self.ids[place] for place in departed)]
-        taken = np.array(order + departed, np.intp)
+        capacity, departed = max(self.capacity, len(ids)), np.fromiter(places.values(), np.intp)
+        departed = departed[~self.forgettable()[departed]]
+        if len(departed) > capacity:  # those of which most is known stay, and then the latest
+            known = (self.member | ~self.healthy)[departed]
+            departed = departed[np.lexsort((self.silence[departed], ~known))[:capacity]]
+        names = [*ids, *(self.ids[place] for place in departed.tolist())]
+        taken = np.append(np.array(order, np.intp), departed)
         columns = {
             each.name: np.append(getattr(self, each.name), each.metadata["fresh"])[taken]
             for each in fields(self)
             if each.metadata
         }
         is_trusted = np.fromiter(map(frozenset(trusted).__contains__, names), np.bool_, len(names))
-        return type(self)(names, is_trusted, **columns)
+        return type(self)(names, is_trusted, self.patience, capacity, **columns)
 
     def admit(self, spread: float) -> None:
         """Until its bits say more, a newcomer is taken to be like the others."""
@@ -94,8 +144,8 @@ class Fleet:
         above, below = signs > 0, signs < 0
         heard = above | below
         self.bits += heard
-        self.silence = (self.silence + 1) * ~heard
-        self.run = self.run * (self.run * signs >= 0) + signs
+        self.silence = np.where(heard, 0, self.silence + 1)
+        self.run = np.where(self.run * signs < 0, 0, self.run) + signs
         changed = (above & (thresholds >= self.high)) | (below & (thresholds <= self.low))
         self.low[changed], self.high[changed] = -np.inf, np.inf
         self.low = np.maximum(self.low, np.where(above, thresholds, -np.inf))
@@ -103,12 +153,14 @@ class Fleet:
         woken = changed & (self.rest > c.LONG_REST)
         # A long run of equal bits also fits one reading. So a rest needs a narrow bracket.
         narrow = self.high - self.low < c.SIGMAS / 2 * np.exp(self.log_noise)
-        self.rest = (self.rest + (heard & (narrow | (self.rest < c.RESTING_BITS)))) * ~changed
+        self.rest += heard & (narrow | (self.rest < c.RESTING_BITS))
+        self.rest[changed] = 0
+        self.varies |= changed
         self.coarse |= woken
         return woken
 
-    def note_many(self, thresholds: Floats, signs: Signs) -> None:
-        """The same for several slots. Rows are slots, and are read from the last one back."""
+    def note_many(self, thresholds: Floats, signs: Signs) -> Floats:
+        """The same for several slots, which are read from the last one back. Gives their bits."""
         heard = signs != 0
         bits = heard.sum(axis=0)
         self.bits += bits
@@ -116,7 +168,7 @@ class Fleet:
         last = signs[::-1][heard[::-1].argmax(axis=0), np.arange(len(bits))]
         ended = np.logical_or.accumulate(signs[::-1] * last < 0)
         unbroken = ~ended[-1] & (self.run * last >= 0)
-        self.run = self.run * unbroken + last * (heard[::-1] & ~ended).sum(axis=0)
+        self.run = np.where(unbroken, self.run, 0) + last * (heard[::-1] & ~ended).sum(axis=0)
 
         back = slice(None, -c.YOUNG_BITS - 1, -1)  # further would only cost time
         lows = np.where(signs[back] > 0, thresholds[back], -np.inf)
@@ -128,8 +180,10 @@ class Fleet:
         same = fits[-1] & (np.maximum(low, self.low) < np.minimum(high, self.high))
         self.low = np.where(same, np.maximum(low, self.low), low)
         self.high = np.where(same, np.minimum(high, self.high), high)
+        self.varies |= ~same
         self.coarse |= ~same & (self.rest > c.LONG_REST)
         self.rest = np.where(same, self.rest + bits, (fits & heard[back]).sum(axis=0))
+        return np.asarray(bits, np.float64)
 
 
 def sample(nodes: Mask) -> Indices:

@@ -13,7 +13,7 @@ import numpy as np
 from fusion.estimators.protocol import Fault
 from fusion.estimators.track import constants as c
 from fusion.estimators.track.fleet import Fleet, clipped, medians, sample
-from fusion.estimators.track.norms import Deviations, Norms
+from fusion.estimators.track.tolerances import Deviations, Tolerances
 from fusion.maths.arrays import Floats, Indices, Mask
 
 
@@ -26,15 +26,16 @@ class Assessment(NamedTuple):
     """The nodes that have been heard lately, and are not flagged."""
     credible: bool
     """Whether most of the nodes that read anything are members, and the model fits them."""
-    wander: float
-    """As in `Norms`."""
-    split: float
-    """As in `Deviations`, where nothing else tells which camp is right."""
+    variance: float
+    """The median node's s²."""
+    tolerances: Tolerances
+    doubt: float
+    """How far the estimate would move if other nodes than the believed ones were right."""
 
 
 @dataclass(slots=True)
 class FaultDetector:
-    norms: Norms = field(default_factory=Norms)
+    tolerances: Tolerances = field(default_factory=Tolerances)
     misfit: float = c.CUSUM_LIMIT / 2 + 2
     """The CUSUM of the fleet as a whole. It starts high, so a new model must prove that it fits."""
 
@@ -50,18 +51,23 @@ class FaultDetector:
         """Flag and clear nodes. Gives None if no node reads anything that the model fits.
 
         Each node has sent `bits` new bits, with these mean `log_odds` for a coin against the
-        model. `slots` of them count towards the norms: none, while the estimate is not settled.
+        model. `slots` of them count towards the tolerances: none, while it is not settled.
         """
-        present, stuck = fleet.silence < c.ABSENT_SLOTS, np.abs(fleet.run) >= c.STUCK_BITS
+        present, stuck, healthy = fleet.present, fleet.stuck, fleet.healthy
+        if not self.tolerances.established:
+            fleet.founder |= present
         working = present & ~stuck & (fleet.fault != Fault.ERRATIC)
-        voters, healthy = sample(working), fleet.fault == 0
+        # Flagged nodes vote only if they outnumber all members, or an outage would clear them.
+        outvoted = np.count_nonzero(working & ~healthy) <= np.count_nonzero(fleet.member & healthy)
+        voters = sample(working & healthy if outvoted and self.tolerances.established else working)
         if not len(voters) or self.misfit > c.RESET_LIMIT:
             return None
         members = voters[(fleet.member & healthy)[voters]]
-        found = self.norms.measure(fleet, voters, members, level, resting, slots)
-        excess, all_work = found.excess, np.count_nonzero(working) == np.count_nonzero(present)
-        if len(voters) < 3 and all_work:
-            excess[:] = 0  # two nodes that disagree cannot show which is wrong
+        found = self.tolerances.measure(fleet, voters, members, level, resting, slots)
+        excess, workers = found.excess, np.count_nonzero(working)
+        all_work = workers == np.count_nonzero(present)
+        if len(voters) < c.QUORUM and all_work:
+            excess[voters] = 0  # two nodes that disagree cannot show which is wrong
         excess[stuck] = c.CUSUM_LIMIT
 
         # S ← min(max(S + log odds, 0), limit)
@@ -74,26 +80,33 @@ class FaultDetector:
         fleet.suspicion = clipped(fleet.suspicion + bits * evidence, 0.0, c.CUSUM_LIMIT)
         self._move_baselines(fleet, found, healthy, slots)
 
+        doubt = found.split if all_work else 0.0
         if not (fleet.member & healthy & (excess <= 1) & (fleet.suspicion < c.CUSUM_LIMIT)).all():
             _flag(fleet, found)
-            _take_in(fleet, found)
+            _take_in(fleet, found, bits)
             _bound(fleet, found, stuck)
             # A node whose very baseline is out of bounds has never agreed, and need not fade out.
             remote = np.abs(fleet.baseline - found.centre) > found.tolerance
             outlier = remote & (excess > 1) & ~fleet.trusted
             fleet.weight[outlier], present[outlier] = 0, False
+            # One just beyond the tolerance may yet be healthy. At twice that it surely is not.
+            odd = working & (excess > 1) & (outlier | ~fleet.member)
+            pull = found.distance[odd] @ np.maximum(2 - np.sqrt(excess[odd]), 0) / workers
+            doubt = float(np.hypot(doubt, pull))
 
-        credible = 2 * len(members) > len(voters) and self.misfit < c.CUSUM_LIMIT / 2
-        split = found.split if all_work and not fleet.trusted.any() else 0.0
-        present &= fleet.fault == 0
-        return Assessment(found.centre, excess, present, credible, self.norms.wander, split)
+        most = 2 * np.count_nonzero(working & healthy & fleet.member) > workers
+        credible = bool(most) and self.misfit < c.CUSUM_LIMIT / 2
+        present &= fleet.healthy
+        return Assessment(
+            found.centre, excess, present, credible, found.variance, self.tolerances, doubt
+        )
 
     def _move_baselines(self, fleet: Fleet, found: Deviations, healthy: Mask, slots: int) -> None:
         """A running mean of each offset, with clipped steps so that a fault cannot drag it."""
-        usual = 2 * (found.variance + self.norms.wander**2) ** 0.5
-        rate = max(slots, 1) / max(min(self.norms.slots, c.MEMORY), slots, 1)
-        fleet.baseline += clipped(found.change, -usual, usual) * (healthy * rate)
-        if not self.norms.established:
+        usual = 2 * (found.variance + self.tolerances.wander**2) ** 0.5
+        rate = max(slots, 1) / max(min(self.tolerances.slots, c.MEMORY), slots, 1)
+        fleet.baseline += np.where(healthy, rate * clipped(found.change, -usual, usual), 0)
+        if not self.tolerances.established:
             fleet.baseline = np.where(healthy & (found.excess <= 1), fleet.offset, fleet.baseline)
 
 
@@ -102,16 +115,17 @@ def _evidence(fleet: Fleet, found: Deviations, of_bits: Floats) -> Floats:
     suspect = found.excess > 1
     of_offset = np.minimum(c.CUSUM_SLOPE * (found.excess - 1), c.MAX_SCORE)
     # Within its tolerance that is negative, which clears a node that was flagged for its offset.
-    evidence = of_bits + of_offset * ((fleet.fault == Fault.HIGH) | (fleet.fault == Fault.LOW))
+    for_offset = (fleet.fault == Fault.HIGH) | (fleet.fault == Fault.LOW)
+    evidence = of_bits + np.where(for_offset, of_offset, 0)
     evidence = np.where(suspect, np.maximum(of_offset, evidence), evidence)
     if isinstance(found.frozen, np.ndarray):  # a resting node's bits are easy, and prove nothing
-        evidence[(found.frozen > 0) & (fleet.fault == 0) & ~suspect] = 0
+        evidence[(found.frozen > 0) & fleet.healthy & ~suspect] = 0
     return np.asarray(evidence)
 
 
 def _flag(fleet: Fleet, found: Deviations) -> None:
     """Give a reason to each node that has just reached the limit."""
-    if not (new := (fleet.suspicion == c.CUSUM_LIMIT) & (fleet.fault == 0)).any():
+    if not (new := (fleet.suspicion == c.CUSUM_LIMIT) & fleet.healthy).any():
         return
     running = np.abs(fleet.run) > c.LONG_RUN  # its offset has not caught up, but its bits point
     side = np.where(running, fleet.run, found.distance)
@@ -121,11 +135,11 @@ def _flag(fleet: Fleet, found: Deviations) -> None:
     fleet.fault[new] = faults[new]
 
 
-def _take_in(fleet: Fleet, found: Deviations) -> None:
+def _take_in(fleet: Fleet, found: Deviations, new_bits: Floats | Mask) -> None:
     """Newcomers that agree and nodes that have recovered, once their offsets are well known."""
-    known = (np.abs(fleet.run) < c.ADMISSION_RUN) & (fleet.bits > c.ADMISSION_BITS)
-    known &= fleet.variance < c.SIGMAS * found.variance
-    newcomer = ~fleet.member & (fleet.fault == 0)
+    crossed = np.abs(fleet.run) < np.maximum(c.ADMISSION_RUN, new_bits / 4)
+    known = crossed & (fleet.bits > c.ADMISSION_BITS) & (fleet.variance < c.SIGMAS * found.variance)
+    newcomer = ~fleet.member & fleet.healthy
     agrees = ~(found.excess > 1) & (fleet.suspicion < c.CUSUM_LIMIT / 2)
     recovered = (fleet.fault > 0) & (fleet.suspicion == 0)
     taken = known & ((newcomer & agrees) | recovered)

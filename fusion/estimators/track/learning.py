@@ -60,7 +60,7 @@ class Learner:
         drift_score = clipped(innovation * fleet.trend, -c.MAX_SCORE, c.MAX_SCORE)
         # ψ ← m·ψ + √(1 - m²)·e, which keeps its variance at 1
         renewal = (1 - c.TREND_MEMORY**2) ** 0.5 * innovation - (1 - c.TREND_MEMORY) * fleet.trend
-        fleet.trend += renewal * heard
+        fleet.trend += np.where(heard, renewal, 0)
         self._note_correlation(innovation[used])
 
         # log σ ← log σ + growth + shrinkage·(the median - log σ), down to a floor
@@ -86,8 +86,8 @@ class Learner:
         # P follows both scores at once, that for q in proportion to the gain. Then P ← P + q².
         gain = fleet.variance / scales**2
         fleet.variance *= np.exp(c.VARIANCE_RATE * gain * drift_score + 2 * growth)
-        fleet.variance += np.exp(2 * fleet.log_drift) * heard
-        return np.asarray(step - shift * heard)
+        fleet.variance += np.where(heard, np.exp(2 * fleet.log_drift), 0)
+        return np.where(heard, step - shift, 0)
 
     def wake(self, fleet: Fleet, woken: Mask, scale: float) -> None:
         """A coarse reading that changes has jumped by a whole step, so raise its P to match."""
@@ -104,13 +104,14 @@ class Learner:
     def note_rest(self, fleet: Fleet, step: Floats, slots: int, settled: bool) -> None:
         """Learn how much readings rest and how far they jump, from the offsets' latest step."""
         # Any reading seems to rest while thresholds converge on it, so the mean starts out short.
-        self.slots = min(self.slots + slots * settled, c.MEMORY)
-        heard = (fleet.silence < slots) & (fleet.fault == 0)
+        if settled:
+            self.slots = min(self.slots + slots, c.MEMORY)
+        heard = (fleet.silence < slots) & fleet.healthy
         resting = int(np.count_nonzero(heard & (fleet.rest > c.RESTING_BITS)))
         rate = min(slots / (self.slots + c.RISE_SLOTS), 1)
         self.resting += rate * (resting / (int(np.count_nonzero(heard)) or 1) - self.resting)
         # A newcomer's first steps are no jump, and nor are those made while its reading rests.
-        fleet.movement = c.JUMP_WINDOW**slots * fleet.movement + step * settled
+        fleet.movement = c.JUMP_WINDOW**slots * fleet.movement + (step if settled else 0)
         peak = np.maximum(c.JUMP_MEMORY**slots * fleet.jump, np.abs(fleet.movement))
         moving = (fleet.rest <= c.LONG_REST) & (fleet.bits > c.YOUNG_BITS)
         fleet.jump = np.where(moving, peak, fleet.jump)
@@ -124,7 +125,7 @@ class Learner:
         growth = c.NOISE_RATE * own + min(max(c.NOISE_RATE * boost * pooled, -1), 1)
         # Where σ is far too large that score is near 0, but the readings seem to rest, so a rest
         # lowers σ. This fades once σ has been found: a rest then means a coarse reading.
-        return np.asarray(growth - resting * (c.RESTING_RATE / (1 + self.slots / 10)))
+        return np.where(resting, growth - c.RESTING_RATE / (1 + self.slots / 10), growth)
 
     def _note_correlation(self, innovations: Floats) -> None:
         if len(innovations) > 2:
@@ -150,4 +151,4 @@ def weigh_bits(fleet: Fleet, used: Mask) -> Floats:
     runs -= medians(sample(used), runs)[0]
     if (far := runs > c.JUMP_RUN).any():
         fleet.variance[far] = np.maximum(fleet.variance[far], np.exp(2 * fleet.log_noise[far]))
-    return np.asarray(used / (1 + np.maximum(runs - c.LONG_RUN, 0) ** 2 / 4))
+    return np.where(used, 1 / (1 + np.maximum(runs - c.LONG_RUN, 0) ** 2 / 4), 0)

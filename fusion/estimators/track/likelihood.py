@@ -14,10 +14,11 @@ from fusion.estimators.track.motion import Gaussian, Motion
 from fusion.maths.arrays import Floats, Signs
 
 _GRID = np.linspace(-1, 1, 49)
-_CORE, _TAILS = 6.0 * _GRID, _GRID**5  # the grid's edges are sinh(core + k·tails)
+_CORE = 6.0 * _GRID  # the grid's edges are sinh(core + k·tails)
+_TAILS = _GRID**5  # which leaves the middle cells as they are
 _CROWDED = 0.3  # a cell with more of the posterior than this is split
-_SPLITS = 4
-_PIECES = np.arange(1, 6) / 6
+_SPLITS = 4  # at most; the cells are then a thousand times finer
+_PIECES = np.arange(1, 6) / 6  # where a cell is split
 _FEW = 300  # up to here each node has its own row on the grid
 
 
@@ -82,7 +83,7 @@ def observe(
         by_scale = by_margin * margins
     # A bit so unlikely that it passes for a lapse would have a score of 0, and its offset would
     # never catch up. This term gives it the largest score instead.
-    lapse = c.MAX_SCORE * c.LAPSE * (chance < 0.5)
+    lapse = np.where(chance < 0.5, c.MAX_SCORE * c.LAPSE, 0)
     information = (by_margin * slopes) ** 2 / (chance * (1 - chance))
     return level, Scores(
         chance, (by_margin + lapse) * slopes / chance, information, (lapse - by_scale) / chance

@@ -1,9 +1,9 @@
 """How the signal moves: a bank of Kalman filters that compete, as interacting multiple models.
 
-Each filter has the state (θ, its step a slot). In some θ takes random steps; in the others its
-step does. Their sizes form a ladder, from all but standing still to jumps of many thousand σ, and
-the signal may change rung in any slot. Each filter also allows for noise c that all nodes share,
-so the bits measure the level θ + c.
+Each filter has the state (θ, its step a slot). Some are random walks, and the others have a nearly
+constant velocity. Each has its own process noise level, from all but standing still to jumps of
+many thousand σ, and the signal may switch between them in any slot. Each filter also allows for
+noise c that all nodes share, so the bits measure the level θ + c.
 """
 
 from typing import NamedTuple
@@ -20,27 +20,33 @@ class Gaussian(NamedTuple):
     variance: float
 
 
-def _transitions(rungs: Floats) -> Floats:
+def _transitions(noise_levels: Floats) -> Floats:
     """The chances of moving from one filter to another in a slot."""
-    before, after = rungs[:, None], rungs[None, :]
-    near = c.NEXT_RUNG * c.RUNG_RATIO ** (2 - 2 * np.maximum(np.abs(after - before), 1))
+    before, after = noise_levels[:, None], noise_levels[None, :]
+    near = c.NEXT_LEVEL_CHANCE * c.LEVEL_RATIO ** (2 - 2 * np.maximum(np.abs(after - before), 1))
     # A jump that is k times larger is k times rarer.
     above_noise = np.maximum(after - np.maximum(before, 2), 0)
-    jump = (after > np.maximum(before, 1)) * c.JUMP_CHANCE / c.RUNG_RATIO**above_noise
+    jump = np.where(after > np.maximum(before, 1), c.JUMP_CHANCE / c.LEVEL_RATIO**above_noise, 0)
     # Violent motion seldom lasts, and a step is over at once.
-    settle = (after < before) * np.clip((before - 1) / 4, 0, 1) * c.SETTLE_CHANCE / len(c.WALKS)
-    return np.asarray((near + jump + settle) * (1 - np.eye(len(rungs))))
+    violence = np.clip((before - 1) / 4, 0, 1)
+    settle = np.where(after < before, violence * c.SETTLE_CHANCE / len(c.WALK_LEVELS), 0)
+    chances: Floats = near + jump + settle
+    np.fill_diagonal(chances, 0)
+    return chances
 
 
-_RUNGS = np.array([*c.WALKS, *c.TURNS], np.float64)
-_TURNING = np.repeat([0.0, 1.0], [len(c.WALKS), len(c.TURNS)])
-_SIZES = c.RUNG_RATIO ** (2 * _RUNGS)
-_TRANSITIONS = _transitions(_RUNGS)
+_NOISE_LEVELS = np.array([*c.WALK_LEVELS, *c.VELOCITY_LEVELS], np.float64)
+_HAS_VELOCITY = np.repeat([0.0, 1.0], [len(c.WALK_LEVELS), len(c.VELOCITY_LEVELS)])
+_SIZES = c.LEVEL_RATIO ** (2 * _NOISE_LEVELS)
+_TRANSITIONS = _transitions(_NOISE_LEVELS)
 _LEAVING = _TRANSITIONS.sum(axis=1)
 _CALM = np.concatenate(
-    [np.pad(c.CALM_RUNGS, (0, len(each) - len(c.CALM_RUNGS))) for each in (c.WALKS, c.TURNS)]
+    [
+        np.pad(c.CALM_WEIGHTS, (0, len(each) - len(c.CALM_WEIGHTS)))
+        for each in (c.WALK_LEVELS, c.VELOCITY_LEVELS)
+    ]
 )
-_ONES = np.ones(len(_RUNGS))
+_ONES = np.ones(len(_NOISE_LEVELS))
 
 
 class Motion:
@@ -49,7 +55,7 @@ class Motion:
         self._weights /= self._weights.sum()
         # Values are kept relative to an origin, so that their squares keep their digits.
         self._origin = prior.mean
-        self._value, self._step, self._cross = np.zeros((3, len(_RUNGS)))
+        self._value, self._step, self._cross = np.zeros((3, len(_NOISE_LEVELS)))
         self._value_var, self._step_var = _ONES * prior.variance, _ONES * prior.variance / 16
         self._level_std = self._damping = _ONES
 
@@ -59,14 +65,14 @@ class Motion:
         `alone` is the variance with which a slot's bits measure the level; `shared` is that of c.
         """
         self._mix()
-        kick = (alone + shared) * _SIZES
-        turn = _TURNING * kick
-        # θ ← θ + step + w, and in the turning filters step ← step + w
+        process_noise = (alone + shared) * _SIZES
+        step_noise = _HAS_VELOCITY * process_noise
+        # θ ← θ + step + w, and in the constant-velocity filters step ← step + w
         self._value += self._step
         ahead = self._cross + self._step_var
-        self._value_var += self._cross + ahead + kick
-        self._cross = ahead + turn
-        self._step_var += turn
+        self._value_var += self._cross + ahead + process_noise
+        self._cross = ahead + step_noise
+        self._step_var += step_noise
         level_var = self._value_var + shared
         self._level_std = np.sqrt(level_var)
         return self._pool(level_var)
@@ -107,7 +113,7 @@ class Motion:
         self._weights = np.maximum(self._weights * evidence / (self._weights @ evidence), 1e-30)
 
         mean, variance = self._pool(self._value_var)
-        # The lowest rungs take over when the signal moves even less than they allow for. Their
+        # The calmest filters take over when the signal moves even less than they allow for. Their
         # variance then overstates their error.
         calm = float(self._weights @ _CALM)
         return Gaussian(mean, variance * c.VARIANCE_MARGIN * (1 - c.CALM_DISCOUNT * calm**2))
@@ -115,8 +121,8 @@ class Motion:
     def _pool(self, variances: Floats) -> Gaussian:
         """The filters as one Gaussian.
 
-        The highest rungs have such variances that, however unlikely, they would rule the result. So
-        a filter that is far less sure than is typical is damped, here and in the mixing.
+        The noisiest filters have such variances that, however unlikely, they would rule the result.
+        So a filter that is far less sure than is typical is damped, here and in the mixing.
         """
         typical = np.exp(self._weights @ np.log(variances))
         self._damping = 1 / (1 + (variances / (c.VAGUE_VARIANCE * typical)) ** 2)
@@ -126,7 +132,7 @@ class Motion:
         return Gaussian(self._origin + mean, variance)
 
     def _mix(self) -> None:
-        """Let the signal change rung: the filters exchange their weighted moments."""
+        """Let the signal switch models: the filters exchange their weighted moments."""
         origin = self._origin + float(self._value[self._weights.argmax()])
         value, step = self._value - (origin - self._origin), self._step
         self._origin = origin
@@ -135,8 +141,8 @@ class Motion:
         mixed = (moments * self._damping) @ _TRANSITIONS + moments * (1 - self._damping * _LEAVING)
         self._weights = mixed[0]
         value, step, value_square, product, step_square = mixed[1:] / mixed[0]
-        self._value, self._step = value, step * _TURNING
+        self._value, self._step = value, step * _HAS_VELOCITY
         self._value_var = np.maximum(value_square - value**2, 1e-12 * value_square + 1e-60)
-        self._step_var = np.maximum(step_square - step**2, 0) * _TURNING
+        self._step_var = np.maximum(step_square - step**2, 0) * _HAS_VELOCITY
         bound = np.sqrt(self._value_var * self._step_var)
         self._cross = np.minimum(np.maximum(product - value * step, -bound), bound)

@@ -12,14 +12,15 @@ from fusion.estimators.track import constants as c
 from fusion.estimators.track.fleet import Fleet
 from fusion.estimators.track.health import FaultDetector
 from fusion.estimators.track.learning import Learner
-from fusion.estimators.track.norms import Norms
+from fusion.estimators.track.reference_level import ReferenceLevel
+from fusion.estimators.track.tolerances import Tolerances
 
 _Number = Annotated[float, Field(ge=-1e60, le=1e60)]
 _Size = Annotated[float, Field(ge=0, le=1e120)]
 _Logarithm = Annotated[float, Field(ge=-150, le=150)]
 _Share = Annotated[float, Field(ge=0, le=1)]
 _LEARNER = ("slots", "resting", "correlation")
-_NORMS = ("slots", "spread", "wander", "middle", "swing")
+_TOLERANCES = ("slots", "spread", "wander", "middle", "swing")
 
 
 class _Strict(BaseModel):
@@ -44,6 +45,8 @@ class _Nodes(_Strict):
 
 
 class _Stored(_Strict):
+    """The stored keys: `datum` is the reference level, and `norms` are the tolerances."""
+
     level: _Number
     datum: _Number
     learner: tuple[_Size, _Share, _Number] = Field(strict=False)
@@ -61,8 +64,8 @@ class _Stored(_Strict):
 @dataclass(slots=True)
 class Learned:
     level: float
-    """Where the signal was last seen, less the datum."""
-    datum: float = 0.0
+    """Where the signal was last seen, less the reference level."""
+    reference: ReferenceLevel = field(default_factory=ReferenceLevel)
     fleet: Fleet = field(default_factory=Fleet)
     learner: Learner = field(default_factory=Learner)
     detector: FaultDetector = field(default_factory=FaultDetector)
@@ -70,9 +73,9 @@ class Learned:
     def dump(self) -> dict[str, Any]:
         return {
             "level": float(self.level),
-            "datum": float(self.datum),
+            "datum": float(self.reference.level),
             "learner": [float(getattr(self.learner, name)) for name in _LEARNER],
-            "norms": [float(getattr(self.detector.norms, name)) for name in _NORMS],
+            "norms": [float(getattr(self.detector.tolerances, name)) for name in _TOLERANCES],
             "ids": self.fleet.ids,
             "nodes": {name: getattr(self.fleet, name).tolist() for name in _Nodes.model_fields},
         }
@@ -90,9 +93,10 @@ class Learned:
         fleet = Fleet().enrolled(stored.ids, ())
         for name, column in stored.nodes:
             getattr(fleet, name)[:] = column
-        fleet.silence[:] = 0  # they have time to come back before they fade from the datum
-        detector = FaultDetector(Norms(*stored.norms))
-        return cls(stored.level, stored.datum, fleet, Learner(*stored.learner), detector)
+        fleet.silence[:] = 0  # they have time to come back before they fade out
+        fleet.founder[:] = True
+        detector, reference = FaultDetector(Tolerances(*stored.norms)), ReferenceLevel(stored.datum)
+        return cls(stored.level, reference, fleet, Learner(*stored.learner), detector)
 
 
 def _from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:
@@ -100,20 +104,24 @@ def _from_format_1(state: Mapping[str, Any]) -> dict[str, Any]:
     old = {name: np.array(column, dtype=np.float64) for name, column in state["nodes"].items()}
     shared = state["fleet"] or {"noise": 1.0, "drift": 0.0}
     faulty, log_noise = old["faulty"] > 0, np.log(shared["noise"]) + old["noise"]
-    variance = np.where(faulty, shared["noise"] ** 2, old["doubt"]) * bool(state["fleet"])
+    variance = np.where(faulty, shared["noise"] ** 2, old["doubt"])
+    if not state["fleet"]:
+        variance[:] = 0
+    sides = np.where(old["offset"] > old["vote"], Fault.HIGH, Fault.LOW)
     columns = {
         "offset": np.where(faulty, old["vote"], old["offset"]),
         "variance": variance,
         "log_noise": log_noise,
         "log_drift": log_noise + (shared["drift"] + old["drift"]) / 2,
-        "jump": 0 * log_noise,
-        "coarse": faulty & False,
+        "jump": np.zeros_like(log_noise),
+        "coarse": np.zeros_like(faulty),
         "bits": np.maximum(old["answers"], variance > 0),
         "baseline": old["vote"],
-        "suspicion": faulty * c.CUSUM_LIMIT,
-        "fault": faulty * np.where(old["offset"] > old["vote"], Fault.HIGH, Fault.LOW),
+        "suspicion": np.where(faulty, c.CUSUM_LIMIT, 0),
+        "fault": np.where(faulty, sides, Fault.NONE),
         "member": old["vote_weight"] > 0,
         "weight": old["vote_weight"],
     }
     nodes = {name: column.tolist() for name, column in columns.items()}
-    return {**Learned(state["level"], state["datum"]).dump(), "ids": state["ids"], "nodes": nodes}
+    learned = Learned(state["level"], ReferenceLevel(state["datum"]))
+    return {**learned.dump(), "ids": state["ids"], "nodes": nodes}

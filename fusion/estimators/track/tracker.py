@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fusion.estimators.protocol import Calibration, Estimate, Estimates, Fault
+from fusion.estimators.protocol import Calibration, Estimate, Fault
+from fusion.estimators.settling import Cause, find_cause
 from fusion.estimators.track import constants as c
-from fusion.estimators.track.blocks import BlockTracker
 from fusion.estimators.track.correlation import KnownNoise
-from fusion.estimators.track.datum import find_datum
 from fusion.estimators.track.learning import weigh_bits
 from fusion.estimators.track.likelihood import observe
 from fusion.estimators.track.motion import Gaussian, Motion
@@ -29,7 +28,8 @@ class Tracker:
     define offset 0; without any, the offsets average to 0. The search begins at `start`.
     """
 
-    look_ahead = c.AHEAD_SLOTS
+    _learned: Learned
+    _phase: Search | Motion | None
 
     def __init__(
         self,
@@ -42,30 +42,28 @@ class Tracker:
         self.noise = noise
         self._rng = np.random.default_rng(seed)
         self._trusted = trusted
-        self._learned = Learned(float(start))
         self._anchor = float(start)  # the last settled value, where a reset searches first
-        self._seats = self._resets = 0
+        self._nodes = self._resets = 0
         self._known: tuple[Noise, KnownNoise] | None = None
-        self._phase: Search | Motion | None = None
         self._forecast, self._variances = Gaussian(0, 0), np.empty(0)
         self._bits = 1.0  # a running mean of the bits used a slot
         self._idle_slots = self._alike_slots = self._alike_bits = 0
         self._settled = False
-        self._blocks: BlockTracker | None = None
+        self._adopt(Learned(float(start)))
 
     def enrol(self, ids: Sequence[str]) -> None:
         self._learned.fleet = self._learned.fleet.enrolled(ids, self._trusted)
-        self._seats, self._blocks = len(ids), None
+        self._nodes = len(ids)
         if isinstance(self._phase, Search):
             self._phase.forget_brackets()
 
     def thresholds(self) -> Floats:
         learned = self._learned
-        if not self._seats:
+        if not self._nodes:
             return np.zeros(0)
         self._forget_departed()
         if calibrated := learned.fleet.variance.any():
-            learned.fleet.admit(learned.detector.norms.spread)
+            learned.fleet.admit(learned.detector.tolerances.spread)
         elif isinstance(self._phase, Motion):  # the whole fleet has been replaced
             self._phase = None
         if self._phase is None:
@@ -77,80 +75,68 @@ class Tracker:
             levels = self._phase.ask(len(learned.fleet.ids), self._rng)
         else:
             levels = self._foresee(self._phase)
-        return (levels + learned.fleet.offset)[: self._seats]
+        return (levels + learned.fleet.offset)[: self._nodes]
 
     def update(self, thresholds: Floats, signs: Signs) -> Estimate | None:
         fleet = self._learned.fleet
         if departed := len(fleet.ids) - len(signs):
             thresholds, signs = np.pad(thresholds, (0, departed)), np.pad(signs, (0, departed))
         heard = signs != 0
-        used = heard & (fleet.fault == 0)
+        used = heard & fleet.healthy
         woken = fleet.note_bits(thresholds, signs) if heard.any() else heard
         if self._phase is None or not used.any():
-            self._idle(heard)
+            self._idle()
             return None
         self._idle_slots = 0
         if isinstance(self._phase, Search):
-            return self._search(self._phase, thresholds - fleet.offset, signs * used)
+            return self._search(self._phase, thresholds - fleet.offset, np.where(used, signs, 0))
         return self._track(self._phase, thresholds - fleet.offset, signs, used, woken)
 
-    def update_many(
-        self, thresholds: Floats, signs: Signs, count: int, *, hurried: bool = False
-    ) -> Estimates:
-        self._forget_departed()
-        self._blocks = self._blocks or BlockTracker(self._learned)
-        room = (0, 0), (0, len(self._learned.fleet.ids) - self._seats)
-        stds = np.exp(known.log_stds) if (known := self._configured()) else None
-        return self._blocks.estimate(np.pad(thresholds, room), np.pad(signs, room), count, stds)
-
     def calibration(self) -> Calibration:
-        fleet, seats = self._learned.fleet, self._seats
-        offsets = (fleet.offset - self._learned.datum) * ((fleet.bits > 0) & ~fleet.trusted)
+        fleet, roster = self._learned.fleet, slice(self._nodes)
+        offsets = fleet.offset - self._learned.reference.level
+        offsets[(fleet.bits == 0) | fleet.trusted] = 0
         # The fault detector does not run during a search, but a stuck node is plain to see.
-        stuck = (fleet.run >= c.STUCK_BITS) * Fault.HIGH + (fleet.run <= -c.STUCK_BITS) * Fault.LOW
-        faults = np.where(stuck, stuck, fleet.fault).astype(np.int8)
-        return Calibration(offsets[:seats], faults[:seats], self._resets)
+        sides = np.where(fleet.run > 0, Fault.HIGH, Fault.LOW)
+        faults = np.where(fleet.stuck, sides, fleet.fault).astype(np.int8)
+        return Calibration(offsets[roster], faults[roster], self._resets)
 
     def state(self) -> dict[str, Any]:
         return self._learned.dump()
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        roster = self._learned.fleet.ids[: self._seats]
-        self._learned, self._phase = Learned.parse(state), None
-        self._anchor = self._learned.level + self._learned.datum
+        self._replace(Learned.parse(state))
+        self._anchor = self._learned.level + self._learned.reference.level
+
+    def _adopt(self, learned: Learned) -> None:
+        self._learned = learned
+        self._phase = None
+
+    def _replace(self, learned: Learned) -> None:
+        roster = self._learned.fleet.ids[: self._nodes]
+        self._adopt(learned)
         self.enrol(roster)
+
+    def _reset(self) -> None:
+        self._resets += 1
+        self._replace(Learned(self._anchor))
 
     def _forget_departed(self) -> None:
         fleet = self._learned.fleet
-        if len(fleet.ids) > self._seats and fleet.silence[self._seats :].max() >= c.FORGET_SLOTS:
-            self.enrol(fleet.ids[: self._seats])
+        if len(fleet.ids) > self._nodes and fleet.forgettable()[self._nodes :].any():
+            self.enrol(fleet.ids[: self._nodes])
 
-    def _idle(self, heard: Mask) -> None:
+    def _idle(self) -> None:
         self._idle_slots += 1
-        if self._idle_slots <= c.COAST_SLOTS:
-            return
-        if isinstance(self._phase, Motion):
+        if self._idle_slots > c.COAST_SLOTS and isinstance(self._phase, Motion):
             self._phase = None
-        # If only flagged nodes still answer, they may be right after all. Three that work are soon
-        # believed, and fewer only once the healthy ones have been forgotten.
-        fleet = self._learned.fleet
-        present = fleet.silence < c.ABSENT_SLOTS
-        away = fleet.silence[fleet.fault == 0].min(initial=np.inf)
-        quorum = np.count_nonzero(present & (np.abs(fleet.run) < c.STUCK_BITS)) >= 3
-        if heard.any() and away >= (c.ABSENT_SLOTS if quorum else c.FORGET_SLOTS):
+        if self._learned.fleet.is_replaced():
             self._reset()
-
-    def _reset(self) -> None:
-        roster = self._learned.fleet.ids[: self._seats]
-        self._learned = Learned(self._anchor)
-        self._resets += 1
-        self._phase = None
-        self.enrol(roster)
 
     def _search(self, search: Search, gaps: Floats, signs: Signs) -> Estimate | None:
         learned, fleet, count = self._learned, self._learned.fleet, int(np.count_nonzero(signs))
         search.take(gaps, signs)
-        stuck = bool(np.abs(fleet.run[signs != 0]).min() >= c.STUCK_BITS)
+        stuck = bool(fleet.stuck[signs != 0].all())
         if stuck or search.misled:
             # Only stuck nodes answer, and they mislead it. It starts afresh when that ends.
             search.misled, self._phase = True, search if stuck else None
@@ -163,8 +149,10 @@ class Tracker:
             fleet.run[:] = fleet.rest[:] = self._alike_bits = 0
             learned.level, self._bits, self._settled = search.centre, count, False
             self._phase = Motion(Gaussian(search.centre, search.width**2 / 4))
-        value = search.guess + learned.datum
-        return Estimate(value, count, search.width / 2, not search.bracketed, settled=False)
+        value = search.guess + learned.reference.level
+        return Estimate(
+            value, count, search.width / 2, not search.bracketed, False, Cause.SEARCHING
+        )
 
     def _configured(self) -> KnownNoise | None:
         """`noise`, worked out for this fleet. A new one replaces what was learned of σ."""
@@ -172,7 +160,7 @@ class Tracker:
             return None
         fleet, before = self._learned.fleet, self._known
         if not before or before[0] is not self.noise or len(before[1].powers) != len(fleet.ids):
-            self._known = self.noise, KnownNoise.of(self.noise, self._seats, len(fleet.ids))
+            self._known = self.noise, KnownNoise.of(self.noise, self._nodes, len(fleet.ids))
             if not before or before[0] is not self.noise:
                 fleet.log_noise = self._known[1].log_stds.copy()
         assert self._known
@@ -184,7 +172,7 @@ class Tracker:
         least = (1e-12 * self._learned.level) ** 2  # what floats can tell apart, with room to spare
         noise = np.exp(2 * fleet.log_noise) + least
         self._variances = noise + fleet.variance
-        healthy = (fleet.fault == 0) & (fleet.silence < c.ABSENT_SLOTS)
+        healthy = fleet.healthy & fleet.present
         precision = float((1 / self._variances) @ healthy) or 1 / float(self._variances.min())
         # The variance with which a slot's bits will measure the level, if they are independent
         alone = _BIT_VARIANCE * (int(np.count_nonzero(healthy)) or 1) / (self._bits * precision)
@@ -201,39 +189,47 @@ class Tracker:
         weights = weigh_bits(fleet, used)
         powers, configured = (weights * known.powers, known.log_stds) if known else (weights, None)
         level, scores = observe(motion, self._forecast, gaps, scales, signs, powers)
-        norms = learned.detector.norms
-        signal = abs(level.mean + learned.datum)
-        floor = max(c.NOISE_FLOOR_OF_SPREAD * norms.spread, c.NOISE_FLOOR_OF_SIGNAL * signal)
-        step = learned.learner.learn(fleet, scores, scales, weights, configured, floor)
-        learned.learner.note_rest(fleet, step * norms.established, 1, self._settled)
-        learned.learner.wake(fleet, woken, max(norms.spread, norms.swing))
-        log_odds = np.log(0.5 / scores.chance)
+        learner, reference = learned.learner, learned.reference
+        tolerances, signal = learned.detector.tolerances, abs(level.mean + reference.level)
+        floor = max(c.NOISE_FLOOR_OF_SPREAD * tolerances.spread, c.NOISE_FLOOR_OF_SIGNAL * signal)
+        step = learner.learn(fleet, scores, scales, weights, configured, floor)
+        if not tolerances.established:
+            step[:] = 0
+        learner.note_rest(fleet, step, 1, self._settled)
+        learner.wake(fleet, woken, max(tolerances.spread, tolerances.swing))
+        log_odds, usual_slots = np.log(0.5 / scores.chance), 1 if self._settled else 0
         health = learned.detector.assess(
-            fleet, level.mean, signs != 0, log_odds, self._settled, learned.learner.resting
+            fleet, level.mean, signs != 0, log_odds, usual_slots, learner.resting
         )
         if health is None or not abs(level.mean) + level.variance**0.5 < c.LARGEST:
             self._reset()
             return None
-        ramp = 1 / c.FADE_SLOTS if norms.established else 1
-        datum = find_datum(fleet, health, ramp, learned.learner.resting, fleet.variance)
+        zero = reference.follow(fleet, health, 1, learner.resting, fleet.variance)
+        if zero is None:
+            reference.level = health.centre
 
         saturated = self._note_alike(2 * int(np.count_nonzero(used & (signs > 0))) - count, count)
-        self._settled = bool(datum) and health.credible and abs(self._alike_bits) < c.ALIKE_BITS
         # While a first σ is still far too large, it would hide an outlier.
-        self._settled &= bool(
-            norms.slots or not learned.learner.shrinking or fleet.bits.max() > 1.5 * c.YOUNG_BITS
+        vague = (
+            learner.shrinking and not tolerances.slots and fleet.bits.max() <= 1.5 * c.YOUNG_BITS
         )
+        cause = find_cause(
+            found=abs(self._alike_bits) < c.ALIKE_BITS,
+            learned=not vague and (zero is not None or tolerances.slots > 0),
+            agreed=health.credible and zero is not None,
+        )
+        self._settled = cause is None
         if self._settled:
-            self._anchor = level.mean + learned.datum
+            self._anchor = level.mean + reference.level
         if self._alike_slots >= c.LOST_SLOTS and abs(self._alike_bits) >= c.LOST_BITS:
             self._phase = None
         elif self._settled or not saturated:
             learned.level = level.mean
         if saturated:
             level = _restrained(level, self._forecast, gaps[used], float(scales[used].min()))
-        learned.datum, variance = datum or (health.centre, float(self._variances[used].mean()))
+        variance = zero.variance if zero else float(self._variances[used].mean())
         std = (level.variance + variance) ** 0.5
-        return Estimate(level.mean + learned.datum, count, std, saturated, self._settled)
+        return Estimate(level.mean + reference.level, count, std, saturated, self._settled, cause)
 
     def _note_alike(self, total: int, count: int) -> bool:
         """Count the latest bits that were all alike, given the sum of this slot's signs."""

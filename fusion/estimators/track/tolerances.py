@@ -39,7 +39,7 @@ class Deviations(NamedTuple):
 
 
 @dataclass(slots=True)
-class Norms:
+class Tolerances:
     """What has been usual over the settled slots."""
 
     slots: float = 0.0
@@ -55,7 +55,7 @@ class Norms:
 
     @property
     def established(self) -> bool:
-        """Until then, baselines follow their offsets, and nodes join the datum without a fade."""
+        """Until then, baselines follow their offsets, and nodes count without a fade."""
         return self.slots > c.RISE_SLOTS
 
     def measure(
@@ -67,7 +67,7 @@ class Norms:
         resting: float,
         slots: int,
     ) -> Deviations:
-        """Medians are over the `voters`. The norms learn `slots` slots from their `members`."""
+        """Medians are over the `voters`. What is usual is learned from the `members`."""
         noises = np.exp(2 * fleet.log_noise)
         columns = fleet.offset, noises, fleet.variance, fleet.jump, fleet.rest, fleet.bits
         centre, noise, offset_variance, jump, rest, bits = medians(voters, *columns)
@@ -76,7 +76,7 @@ class Norms:
             shift = medians(members, change)[0]
             fleet.baseline += shift
             change -= shift
-        change *= fleet.member & self.established
+        change = np.where(fleet.member & self.established, change, 0)
         sizes, signal = (np.abs(distance), np.abs(change)), level + centre
         spread, wander = (_MAD * each for each in medians(voters, *sizes))
 
@@ -90,7 +90,7 @@ class Norms:
         by_wander = (c.SIGMAS * max(wander / 2, self.wander)) ** 2
         allowed_change = by_noise + by_unseen_step + 4 * usual**2 + by_wander  # squared
 
-        remote = (distance / tolerance) ** 2 * ~fleet.trusted
+        remote = np.where(fleet.trusted, 0, (distance / tolerance) ** 2)
         # The smaller of the two sizes, since a change towards the other nodes is no fault.
         changed = np.minimum(*sizes) ** 2 / (allowed_change + by_gain)
         frozen = _frozen(fleet, change, allowed_change)
@@ -118,8 +118,11 @@ class Norms:
         """
         if rest > 1.5 * c.RESTING_BITS:
             self.rested = bits
-        square = (c.COARSEST_STEP * signal) ** 2 * (bits < self.rested + c.MEMORY / 2)
-        return square, square * min(c.MEMORY / (self.slots * bool(jump) + 1), 1) ** 2
+        if bits >= self.rested + c.MEMORY / 2:
+            return 0.0, 0.0
+        square = (c.COARSEST_STEP * signal) ** 2
+        unseen = min(c.MEMORY / (self.slots + 1), 1) ** 2 if jump else 1
+        return square, square * unseen
 
     def _remember(self, signal: float, spread: float, wander: float, slots: int) -> None:
         if not self.slots:
@@ -145,9 +148,9 @@ def _frozen(fleet: Fleet, change: Floats, allowed: float) -> Floats | float:
     """The excess of a node that used to move, and now rests while the others move on."""
     if not (at_rest := fleet.rest > c.STUCK_BITS).any():
         return 0.0
-    excess = change**2 / (allowed + (2 * fleet.jump * fleet.coarse) ** 2)
+    excess = change**2 / (allowed + np.where(fleet.coarse, 2 * fleet.jump, 0) ** 2)
     excess[fleet.fault == Fault.FROZEN] = 2  # it stays a suspect until its reading changes
-    return np.asarray(excess * (at_rest & (fleet.bits > fleet.rest + 2 * c.YOUNG_BITS)))
+    return np.where(at_rest & (fleet.bits > fleet.rest + 2 * c.YOUNG_BITS), excess, 0)
 
 
 def _split(offsets: Floats, explained: float) -> float:
