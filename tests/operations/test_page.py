@@ -2,11 +2,14 @@
 
 import re
 import signal
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.operations.plain import PlainNodes, names
+from tests.operations.staged import Staged
 from tests.support.waiting import program
 
 MARKUP = '<img src=x onerror="document.title=1">'
@@ -79,7 +82,7 @@ def test_it_shows_the_signal_and_the_nodes_on_a_desk_and_on_a_phone(lab, page):
     expect(page.locator("#nodes tr")).to_have_count(100)
     expect(page.locator("#more")).to_contain_text("And 20 more")
     cells = [MARKUP, "live", re.compile(r"^\d+%$"), re.compile(r"\d"), re.compile(r"^1013\d\d$")]
-    expect(page.locator("#nodes tr").first.locator("td")).to_have_text(cells)
+    expect(page.locator("#nodes tr").first.locator("td:visible")).to_have_text(cells)
     expect(page.locator("h1")).to_have_text("onebit <b>lab")
     assert page.locator("img, b").count() == 0
     assert lab.metric("onebit_node_offset", node=MARKUP, network="<b>lab") is not None
@@ -142,9 +145,9 @@ def test_it_says_when_the_nodes_the_broker_or_the_centre_are_gone(lab, page):
     expect(page.locator("#estimate")).to_have_text(re.compile(r"^2[012]\.\d\d$"))  # by its scatter
 
     nodes.mute = {"n7"}
-    first = page.locator("#nodes tr").first.locator("td")
+    first = page.locator("#nodes tr").first.locator("td:visible")
     reason = "silent: no bits for three slots or more"
-    expect(first).to_have_text(["n7", reason, re.compile("%"), "–", re.compile(r"^[12]\d\.")])
+    expect(first).to_have_text(["n7", reason, re.compile("%"), re.compile(r"^[12]\d\.")])
     assert lab.metric("onebit_node_reading", node="n7") is None
     assert 15 < lab.metric("onebit_node_reading", node="n6") < 27
     expect(page.locator("#health")).to_have_text("Degraded Of 10 nodes: 9 live, 1 silent.")
@@ -176,7 +179,7 @@ def test_with_blocks_it_waits_and_then_shows_the_waveform_and_each_nodes_reading
     expect(page.locator("#counts")).to_have_text("3 awaited")
     expect(page.locator("#setup")).to_have_text("cqp · blocks of 200 · delayed by up to 30 s")
     lab.start("nodes", settings)
-    cells = page.locator("#nodes tr").first.locator("td")
+    cells = page.locator("#nodes tr").first.locator("td:visible")
     expect(cells.last).to_have_text(re.compile(r"^(4[789]|5[012])\d\.\d{3}$"))
     expect(page.locator("#marks path")).to_have_count(3)
     expect(page.locator("#axes")).to_contain_text("−100 ms")
@@ -184,3 +187,17 @@ def test_with_blocks_it_waits_and_then_shows_the_waveform_and_each_nodes_reading
         expect(page.locator(line)).to_have_attribute("d", re.compile(r"^M[-\d., ]{2000,}h0$"))
     page.set_viewport_size({"width": 320, "height": 640})
     assert page.evaluate("document.documentElement.scrollWidth") <= 320
+
+
+def test_clock_errors_are_shown_once_they_are_known(lab, page):
+    status = Staged(lab, names(150), block=10).status
+    page.goto(f"http://127.0.0.1:{lab.http_port}/")
+    expect(page.locator("#nodes tr")).to_have_count(100)
+    expect(page.get_by_role("button", name="Clock ahead by")).to_be_hidden()
+    assert lab.metric("onebit_node_clock_error_seconds") is None
+
+    status.nodes = replace(status.nodes, clock_errors=np.r_[-0.0123, np.nan, np.full(148, 2.5)])
+    expect(page.get_by_role("button", name="Clock ahead by")).to_be_visible()
+    expect(page.locator("#nodes td:last-child")).to_have_text(["-12 ms", "–", *["2.5 s"] * 98])
+    assert lab.metric("onebit_node_clock_error_seconds", node="n0") == -0.0123
+    assert lab.get("/metrics")[1].count("onebit_node_clock_error_seconds{") == 99

@@ -129,6 +129,7 @@ def _node(table: NodeTable, index: int, flag: Flag | None, late: bool) -> dict[s
         "answers": _finite(table.answer_rates[index]),
         "offset": None if unheard else offset,
         "reading": _finite(table.readings[index]),
+        "clock_error": None if table.clock_errors is None else _finite(table.clock_errors[index]),
     }
 
 

@@ -96,6 +96,7 @@ class Metrics(Collector):
             ("node_answer_ratio", "Share of recent slots answered.", table.answer_rates),
             ("node_offset", "The learned offset.", table.offsets),
             ("node_reading", "The newest recovered reading.", readings),
+            ("node_clock_error_seconds", "How far its clock is ahead.", table.clock_errors),
             ("node_silent", "1 while it is silent or offline.", unheard),
             ("node_faulty", "1 while its bits are not used.", table.states == NodeState.FAULTY),
         ):

@@ -1,8 +1,10 @@
 // The table of nodes. The centre searches them all, and sends at most 100, which are sorted here.
 import { tally, total } from "./health.js";
-import { count, element, format, write } from "./text.js";
+import { count, duration, element, format, write } from "./text.js";
 
 const URGENCY = ["faulty", "late", "silent", "offline", "awaited", "live"];
+// These columns are shown only where some node has a value.
+const OPTIONAL = ["offset", "reading", "clock_error"];
 const names = new Intl.Collator("en", { numeric: true });
 // Until the first blocks are due, a node counts as live without having been heard.
 const awaited = (text) => (latest.state === "warming-up" ? text.replace("live", "awaited") : text);
@@ -35,11 +37,10 @@ export function showNodes(data) {
   const { key, sign } = sorting;
   const order = ORDERS[key] ?? ((a, b) => (a[key] ?? 0) - (b[key] ?? 0));
   const nodes = [...data.nodes].sort((a, b) => sign * order(a, b));
-  const known = (column) => nodes.some((node) => node[column] !== null);
-  element("fleet").classList.toggle("no-offsets", !known("offset"));
-  element("fleet").classList.toggle("no-readings", !known("reading"));
   for (const header of headers) {
-    header.ariaSort = header.dataset.key !== key ? null : sign > 0 ? "ascending" : "descending";
+    const column = header.dataset.key;
+    header.hidden = OPTIONAL.includes(column) && nodes.every((node) => node[column] === null);
+    header.ariaSort = column !== key ? null : sign > 0 ? "ascending" : "descending";
   }
 
   const body = element("nodes");
@@ -53,8 +54,12 @@ export function showNodes(data) {
       `${Math.round(100 * node.answers)}%`,
       format(node.offset, 3),
       format(node.reading, 6),
+      node.clock_error === null ? "–" : duration(node.clock_error),
     ];
-    texts.forEach((text, column) => write(row.cells[column] ?? row.insertCell(), text));
+    texts.forEach((text, column) => {
+      write(row.cells[column] ?? row.insertCell(), text);
+      row.cells[column].hidden = headers[column].hidden;
+    });
     row.cells[1].className = stateOf(node);
   });
 

@@ -23,6 +23,8 @@ export function rounded(value, uncertainty) {
 }
 
 export function duration(seconds) {
+  if (seconds < 0) return `-${duration(-seconds)}`;
+  if (seconds > 0 && seconds < 0.1) return `${Number((1000 * seconds).toPrecision(2))} ms`;
   if (seconds < 10) return `${Number(seconds.toPrecision(2))} s`;
   if (seconds < 120) return `${Math.round(seconds)} s`;
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
