@@ -7,8 +7,10 @@ its bursts. Modelling changes, and not values, leaves the process's level free.
 """
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from fusion.estimators.track.blocks import banded
+from fusion.estimators.track.fleet import clipped
 from fusion.maths.arrays import Floats
 
 # q is a mean over about this many slots on each side: enough innovations to measure, and shorter
@@ -60,21 +62,23 @@ class Autoregression:
         self, before: Floats, products: Floats, covariances: Floats, copies: float
     ) -> Floats:
         """One step of expectation-maximization (EM), from the q `before`. Gives the new q."""
+        weights = 1 / before
         # E[e²] = ê² + var(e)
         explained = np.maximum(banded.quadratic_form(products, self.coefficients), 0)
-        unknown = np.clip(banded.quadratic_form(covariances, self.coefficients), 0, before)
-        expected = explained + unknown
+        unknown = clipped(banded.quadratic_form(covariances, self.coefficients), 0, before)
         # Where the noise hides most innovations, EM hardly moves q. MacKay's rule does: it sets
         # the level of q so that Σ ê²/q equals the degrees of freedom, Σ (1 - var(e)/q).
-        prior, freedom = PRIOR_FREEDOM / copies, (1 - unknown / before).sum()
-        by_mackay = ((explained / before).sum() + prior) / (freedom + prior)
-        by_mackay = max(by_mackay, LEAST_FREEDOM * len(before) / (freedom * copies + PRIOR_FREEDOM))
-        change = by_mackay / ((expected / before).mean() + 1e-12)
+        fitted, hidden = explained @ weights, unknown @ weights
+        prior, freedom = PRIOR_FREEDOM / copies, len(before) - hidden
+        by_mackay = max(fitted + prior, LEAST_FREEDOM * len(before) / copies) / (freedom + prior)
+        change = by_mackay / ((fitted + hidden) / len(before) + 1e-12)
         change = min(max(change, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
 
         # a minimizes Σ E[e²]/q. The step is shortened by what earlier windows knew.
-        self._normal = banded.normal_matrix(products + covariances, 1 / before)
+        self._normal = banded.normal_matrix(products + covariances, weights)
         curvature = (self._normal + self._remembered)[1:, 1:]
-        curvature += np.diag(1e-9 * np.abs(curvature.diagonal()) + 1e-12)
-        self.coefficients[1:] -= np.linalg.solve(curvature, self._normal[1:] @ self.coefficients)
-        return change * banded.local_mean(expected, SCALE_SLOTS)
+        np.fill_diagonal(curvature, curvature.diagonal() * (1 + 1e-9) + 1e-12)
+        _, _, step, singular = dgesv(curvature, self._normal[1:] @ self.coefficients)
+        if not singular:
+            self.coefficients[1:] -= step
+        return change * banded.local_mean(explained + unknown, SCALE_SLOTS)

@@ -114,13 +114,23 @@ def lagged_products(coefficients: Coefficients, values: Floats) -> Floats:
     """Δx[k]·Δx[k - j] at [j, k], summed over the columns."""
     (slots, columns), order = values.shape, len(coefficients)
     products = np.zeros((order, slots))
-    for j in range(order):
-        for k in range(slots - j - 1):
-            total = 0.0
+    if columns == 1:  # the loop over the slots is then the one to vectorize
+        changes = values[1:, 0] - values[:-1, 0]
+        for j in range(order):
+            later, row = changes[j:], products[j, j + 1 :]
+            for k in range(slots - j - 1):
+                row[k] = changes[k] * later[k]
+        return products
+    recent = np.zeros((order, columns))  # the last slots' changes, in a ring
+    for k in range(1, slots):
+        change = recent[k % order]
+        for column in range(columns):
+            change[column] = values[k, column] - values[k - 1, column]
+        for j in range(order):
+            total, older = 0.0, recent[(k + order - j) % order]
             for column in range(columns):
-                older = values[k + 1, column] - values[k, column]
-                total += older * (values[k + j + 1, column] - values[k + j, column])
-            products[j, k + j + 1] = total
+                total += change[column] * older[column]
+            products[j, k] = total
     return products
 
 

@@ -24,7 +24,7 @@ def find_starts(thresholds: Floats, signs: Signs) -> Mask:
     starts: Mask = (thresholds == 0) & (signs != 0)
     if not starts.any():
         return starts
-    rows, nodes = starts.nonzero()
+    rows, nodes = np.divmod(np.flatnonzero(starts), signs.shape[1])  # far quicker than nonzero
 
     def threshold_at(shift: int) -> Floats:
         near = np.clip(rows + shift, 0, len(signs) - 1)

@@ -28,8 +28,9 @@ from fusion.maths.arrays import Floats, Indices, Mask, Signs, indices_in
 
 # The later slots that a window may have: a few times what the decoder averages on a fast signal.
 AHEAD_SLOTS = 48
-# Nodes are screened at most this often in a batch, for speed.
-MOST_SCREENINGS = 4
+# Nodes are screened once in this many slots, and at least once a batch. It takes as long as
+# decoding a hundred.
+SCREENED_SLOTS = 1024
 # A node that has started again is used once its steps are within this factor of its old ones.
 FINE_STEPS = 4.0
 # Bits that are all alike bound the signal on one side only. It may have jumped as far as it did
@@ -71,7 +72,8 @@ class BlockTracker(Tracker):
         now = slice(len(self._signs), len(self._signs) + count)
         raw, window = self._demodulate(thresholds, signs, now)
 
-        size = max(OFFSET_SLOTS, -(-count // MOST_SCREENINGS))
+        # At first it is done more often, to learn what is usual.
+        size = SCREENED_SLOTS if self._learned.detector.tolerances.established else OFFSET_SLOTS
         spans = [slice(k, min(k + size, now.stop)) for k in range(now.start, now.stop, size)]
         screened = [screen(self._learned, window, rows) for rows in spans]
         used = self._believed_bits(window, spans, screened)

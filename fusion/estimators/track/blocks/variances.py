@@ -10,6 +10,7 @@ import numpy as np
 
 from fusion.estimators.track.blocks.banded import local_mean, running_mean
 from fusion.estimators.track.blocks.demodulation import Window
+from fusion.estimators.track.fleet import clipped
 from fusion.maths.arrays import Floats, Indices
 
 # The activity is a mean over this many slots on each side: the few in which a step doubles.
@@ -92,17 +93,17 @@ class Variances:
         self.own += OVERLOAD_SHARE * np.maximum(squares / counts - (sums / counts) ** 2, 0)
 
         change = scales.typical / (self._typical or _geometric_mean(scales.typical))
-        self._white_unit = scales.typical / np.clip(change, 1 / STEADY_RATIO, STEADY_RATIO)
+        self._white_unit = scales.typical / clipped(change, 1 / STEADY_RATIO, STEADY_RATIO)
         self.white = np.append(self.white, self._white_share * self._white_unit[past:])
         self.white = np.minimum(self.white, MOST_WHITE * self._white_unit)
 
     def learn_white(self, gradients: Floats, freedom: Floats, spreads: Floats) -> None:
         """One step up the bits' penalized likelihood. `freedom` is what an own part takes up."""
         # A wrong bit far out has an unbounded gradient, and the step must not overshoot.
-        gradients = np.clip(gradients, -1, 3) - WHITE_PENALTY * freedom
-        change = np.clip(WHITE_RATE * local_mean(gradients, WHITE_SLOTS), -0.4, 0.6)
+        gradients = clipped(gradients, -1, 3) - WHITE_PENALTY * freedom
+        change = clipped(WHITE_RATE * local_mean(gradients, WHITE_SLOTS), -0.4, 0.6)
         white = np.maximum(self.white + change * spreads**2, self.white / 3)
-        shares = np.clip(white / self._white_unit, LEAST_WHITE, MOST_WHITE)
+        shares = clipped(white / self._white_unit, LEAST_WHITE, MOST_WHITE)
         self.white = np.exp(local_mean(np.log(shares), WHITE_SLOTS / 4)) * self._white_unit
 
     def learn_shares(self, scales: Scales) -> None:
