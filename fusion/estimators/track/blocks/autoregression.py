@@ -40,8 +40,8 @@ class Autoregression:
     ) -> tuple[Floats, Floats]:
         """Write the posterior mean to `means`, for columns observed in noise of this variance.
 
-        `copies` is the number of independent columns in each slot. Gives the posterior variance,
-        and a better q than `innovations`.
+        `copies` is the number of independent columns in each slot, or 0 in a gap. Gives the
+        posterior variance, and a better q than `innovations`.
         """
         floor = LEAST_INNOVATION * banded.local_mean(noise, len(self.coefficients) / 3)
         innovations = np.maximum(innovations, floor)
@@ -49,8 +49,8 @@ class Autoregression:
         factor = banded.factorize(coefficients, innovations, noise)
         banded.solve(coefficients, factor, noise, observed, means)
         variances, covariances = banded.invert(coefficients, factor)
-        products = banded.lagged_products(coefficients, means) / copies
-        innovations = self._learn(innovations, products, covariances, float(copies.mean()))
+        products = banded.lagged_products(coefficients, means) / np.maximum(copies, 1)
+        innovations = self._learn(innovations, products, covariances, copies)
         return np.minimum(np.maximum(variances, floor), noise), innovations
 
     def remember(self, slots: int, window: int) -> None:
@@ -59,23 +59,24 @@ class Autoregression:
         self._remembered = (self._remembered + share * self._normal) * np.exp(-slots / MEMORY_SLOTS)
 
     def _learn(
-        self, before: Floats, products: Floats, covariances: Floats, copies: float
+        self, before: Floats, products: Floats, covariances: Floats, copies: Floats
     ) -> Floats:
         """One step of expectation-maximization (EM), from the q `before`. Gives the new q."""
-        weights = 1 / before
+        weights, columns = 1 / before, max(float(copies.mean()), 1)
         # E[e²] = ê² + var(e)
         explained = np.maximum(banded.quadratic_form(products, self.coefficients), 0)
         unknown = clipped(banded.quadratic_form(covariances, self.coefficients), 0, before)
         # Where the noise hides most innovations, EM hardly moves q. MacKay's rule does: it sets
         # the level of q so that Σ ê²/q equals the degrees of freedom, Σ (1 - var(e)/q).
         fitted, hidden = explained @ weights, unknown @ weights
-        prior, freedom = PRIOR_FREEDOM / copies, len(before) - hidden
-        by_mackay = max(fitted + prior, LEAST_FREEDOM * len(before) / copies) / (freedom + prior)
+        prior, freedom = PRIOR_FREEDOM / columns, len(before) - hidden
+        by_mackay = max(fitted + prior, LEAST_FREEDOM * len(before) / columns) / (freedom + prior)
         change = by_mackay / ((fitted + hidden) / len(before) + 1e-12)
         change = min(max(change, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
 
         # a minimizes Σ E[e²]/q. The step is shortened by what earlier windows knew.
-        self._normal = banded.normal_matrix(products + covariances, weights)
+        # Gaps are left out: they say nothing of a, and their large variances would hold it still.
+        self._normal = banded.normal_matrix(products + covariances, np.where(copies, weights, 0))
         curvature = (self._normal + self._remembered)[1:, 1:]
         np.fill_diagonal(curvature, curvature.diagonal() * (1 + 1e-9) + 1e-12)
         _, _, step, singular = dgesv(curvature, self._normal[1:] @ self.coefficients)

@@ -74,7 +74,7 @@ class _Context:
     own: Floats
     site_variances: Floats
     history: Floats
-    """The common part's observations and their variances, for the slots before those."""
+    """For the slots before those: the common part's observations, variances and node counts."""
 
 
 class Decoder:
@@ -87,7 +87,7 @@ class Decoder:
     def forget_context(self) -> None:
         """The next window does not follow on. What was learned of the signal stays."""
         none = np.empty((0, self._nodes))
-        self._context = _Context(none, none, np.empty(0), np.empty((2, 0)))
+        self._context = _Context(none, none, np.empty(0), np.empty((3, 0)))
         self._variances.keep(slice(0), slice(0))
 
     def reorder(self, order: Indices) -> None:
@@ -111,8 +111,7 @@ class Decoder:
             np.vstack((context.sites, window.readings[past:])),
             np.append(context.site_variances, scales.activity[past:]),
         )
-        # The common part's observations and their variances: its history, and then the window
-        series = np.hstack((context.history, (guess, sites.variances)))
+        series = np.hstack((context.history, (guess, sites.variances, nodes)))
         common = guess
         rounds = FIRST_ROUNDS if self._slots < FIRST_SLOTS else ROUNDS
         self._slots += end - past
@@ -145,11 +144,11 @@ class Decoder:
 
         smoothed = np.empty((series.shape[1], 1))
         variance, variances.common = self._common.smooth(
-            series[0, :, None], series[1], variances.common, smoothed, np.ones(len(smoothed))
+            series[0, :, None], series[1], variances.common, smoothed, np.minimum(series[2], 1)
         )
         # The residuals of N nodes sum to zero, so N - 1 of them are independent.
         own_variance, variances.own = self._own.smooth(
-            residuals, noise, variances.own, own, np.maximum(nodes - 1, 1.0)
+            residuals, noise, variances.own, own, np.where(nodes > 1, nodes - 1.0, nodes)
         )
         common, variance = smoothed[now, 0], variance[now]
 
