@@ -39,6 +39,12 @@ class Centre(ABC):
         """Whose slots are answered twice."""
         self.mismatch = Symptom()
         """Who runs by other `slot` settings than the centre."""
+        self.early = Symptom()
+        """Whose undated blocks come faster than their readings can have been taken."""
+        self.restarting = Symptom()
+        """Who starts cold again at every block."""
+        self.present_from = 0
+        """An estimate of an earlier slot makes up for an absence, and is not the present value."""
         self.hurried = False
         """The centre has fallen behind, and asks the estimator to trade accuracy for time."""
         self.shed = 0

@@ -27,7 +27,7 @@ _ADVICE = {
     BlockOutcome.OVERSIZED: "it has more readings than `slot.block`",
     BlockOutcome.UNKNOWN: _SHUT_OUT,
     BlockOutcome.EARLY: "it came before its time; does the node have the same `slot.period`?",
-    BlockOutcome.LATE: "it came late; if that lasts, check `slot.deadline` and its `slot.period`",
+    BlockOutcome.LATE: "it came late, so only a trace has it; if that lasts, see `slot.deadline`",
 }
 
 OnDrop: TypeAlias = Callable[[str, str], None]

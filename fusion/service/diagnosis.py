@@ -4,14 +4,16 @@ import time
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from broker.attendance import State
+from broker.attendance import PATIENCE, State
 from fusion.core.centre import Centre
 from fusion.core.roster import NodeState, natural_order
+from fusion.maths.arrays import Mask
 from fusion.service.findings import Finding
 from fusion.service.status import Status
 from onebit_base.wording import some
 
 _PATIENCE_SECONDS = 10.0  # nodes are given this long to start, or to come back
+_BRIEF_SECONDS = 2.0  # what concerns the whole network is told after this long
 _LOAD_SECONDS = 5.0  # the load is a mean over this long, so that one slow slot is no overload
 _MISMATCH_SECONDS = 60.0  # such a node is heard only now and then
 _SAME_NETWORK = "the same broker, `network` and `mqtt.prefix`, and an account with rights there"
@@ -28,12 +30,15 @@ class _Load(NamedTuple):
 
 
 class Diagnosis:
-    def __init__(self, centre: Centre, status: Status, prefix: str) -> None:
+    def __init__(
+        self, centre: Centre, status: Status, prefix: str, trusted: Collection[str] = ()
+    ) -> None:
         self.worked = 0.0
         """Seconds that the service's loop has spent working and not waiting. The loop adds here."""
         self._centre = centre
         self._status = status
         self._prefix = prefix
+        self._trusted = sorted(trusted, key=natural_order)
         self._load: _Load | None = None
         self._overload: Finding | None = None
         self._since: dict[str, float] = {}
@@ -45,7 +50,8 @@ class Diagnosis:
         # An overloaded centre reads answers late, which is not the nodes' fault.
         timing = [self._overload] if self._overload else [*self._late(late), *self._paced(now)]
         absent = [*self._mismatch(now), *self._silent(now), *self._empty(now)]
-        return [*timing, *self._hurried(), *self._twins(twice), *absent]
+        faulty = [*self._restarting(now), *self._outvoted(now), *self._untrusted(now)]
+        return [*timing, *self._hurried(), *self._twins(twice), *faulty, *absent]
 
     def pause(self) -> None:
         """Nothing can be said of the time without a broker."""
@@ -74,7 +80,7 @@ class Diagnosis:
         slow = 1.5 * centre.rules.period
         if pace and pace.need > slow:
             names = [peer.name for peer in centre.peers.of(State.LIVE) if peer.took > slow]
-        if self._lasts("paced", bool(names), now, 2.0) and pace:
+        if self._lasts("paced", bool(names), now, _BRIEF_SECONDS) and pace:
             names.sort(key=natural_order)
             yield Finding(
                 "paced",
@@ -96,10 +102,47 @@ class Diagnosis:
     def _twins(self, twice: dict[str, float]) -> Iterator[Finding]:
         if names := sorted(twice, key=natural_order):
             text = f"two nodes share an id: slots are answered twice as {some(names)}"
-            cure = "Give each node an id of its own"
-            if self._status.block:
-                cure += ". If it is one node, give it the centre's `slot.period`"
-            yield Finding("shared-id", text, f"{cure}.", names)
+            yield Finding("shared-id", text, "Give each node an id of its own.", names)
+
+    def _restarting(self, now: float) -> Iterator[Finding]:
+        cases = self._centre.restarting.lasting(now, self._status.stale_after)
+        if names := sorted(cases, key=natural_order):
+            yield Finding(
+                "restarting",
+                f"a node restarts at every block, and so loses its threshold: {some(names)}",
+                "Check its battery, which may sag when it transmits, and that it keeps its state "
+                "while it sleeps.",
+                names,
+            )
+
+    def _outvoted(self, now: float) -> Iterator[Finding]:
+        table, answering = self._status.nodes, self._answering()
+        only_faulty = answering.any() and (table.states[answering] == NodeState.FAULTY).all()
+        if self._lasts("outvoted", bool(only_faulty), now, _BRIEF_SECONDS):
+            names = [table.ids[index] for index in answering.nonzero()[0].tolist()]
+            yield Finding(
+                "outvoted",
+                f"only nodes that are flagged as faulty still answer: {some(names)}",
+                "If these are the new fleet, stop the centre, delete its `state` file, and start "
+                "it again.",
+                names,
+            )
+
+    def _untrusted(self, now: float) -> Iterator[Finding]:
+        table = self._status.nodes
+        if not (self._trusted and table.calibration):
+            return
+        indices = self._centre.roster.indices(self._trusted)
+        live = table.states == NodeState.LIVE
+        only_others = live.any() and not live[indices[indices >= 0]].any()
+        if self._lasts("untrusted", bool(only_others) and not self._status.warming_up, now):
+            yield Finding(
+                "untrusted",
+                f"every trusted node is away or flagged as faulty ({some(self._trusted)}): the "
+                "estimate keeps the zero that was learned from them, and its std grows",
+                "Bring one back, or name another in `trusted`.",
+                self._trusted,
+            )
 
     def _mismatch(self, now: float) -> Iterator[Finding]:
         symptom, status = self._centre.mismatch, self._status
@@ -107,7 +150,8 @@ class Diagnosis:
         if symptom.cases and not status.block:
             for peer in self._centre.peers.of(State.LIVE):  # it has been set right since
                 symptom.clear(peer.name)
-        if names := sorted(symptom.cases, key=natural_order):
+        early = self._centre.early.lasting(now, status.stale_after)
+        if names := sorted({*symptom.cases, *early}, key=natural_order):
             settings = "sends thresholds, and takes no blocks"
             if status.block:
                 settings = f"takes blocks of {status.block} readings, {status.period:g} s apart"
@@ -117,10 +161,17 @@ class Diagnosis:
 
     def _silent(self, now: float) -> Iterator[Finding]:
         table, centre = self._status.nodes, self._centre
-        indices = ((table.states == NodeState.SILENT) & (table.answer_rates < 0.5)).nonzero()[0]
+        silent, wait = table.states == NodeState.SILENT, _PATIENCE_SECONDS
+        if table.answer_rates.any() and not self._answering().any():
+            # With blocks, a node has been waited for by the time that it counts as silent.
+            silent[:], wait = True, 0 if self._status.block else _BRIEF_SECONDS
+        elif not self._status.block:
+            silent &= table.answer_rates < 0.5
         explained = {*self._with_members(centre.late.cases), *centre.mismatch.cases}
-        names = [name for index in indices.tolist() if (name := table.ids[index]) not in explained]
-        if self._lasts("silent", bool(names) and not self._status.warming_up, now):
+        explained.update(centre.early.cases)
+        ids = (table.ids[index] for index in silent.nonzero()[0].tolist())
+        names = [name for name in ids if name not in explained]
+        if self._lasts("silent", bool(names) and not self._status.warming_up, now, wait):
             yield Finding(
                 "silent",
                 f"no bits from {some(names)} under {self._prefix}",
@@ -160,6 +211,12 @@ class Diagnosis:
                 f"and closes {slots / seconds:,.1f} of {1 / status.period:,.6g} slots a second",
                 f"{cure}.",
             )
+
+    def _answering(self) -> Mask:
+        """Flagged nodes too, whose state does not show it."""
+        present = self._status.nodes.states != NodeState.OFFLINE
+        answering: Mask = present & (self._centre.roster.unanswered < PATIENCE)
+        return answering
 
     def _with_members(self, names: Collection[str]) -> list[str]:
         """These peers, and the members of those that are gateways."""

@@ -54,6 +54,7 @@ class Site:
     record: Path | None = None
     trace: Path | None = None
     state: Path | None = None
+    trusted: tuple[str, ...] = ()
     estimator: str = ""
     unit: str | None = None
     """Both only for the page."""
@@ -84,7 +85,7 @@ class Service:
         """Called on the loop's thread with every estimate on `P/estimate`."""
         self._claim = Claim(site.network)
         self._faults = FaultLog()
-        self._diagnosis = Diagnosis(centre, self.status, site.topics.prefix)
+        self._diagnosis = Diagnosis(centre, self.status, site.topics.prefix, site.trusted)
         self._findings = FindingLog()
         self._own_topics = (site.topics.status, site.topics.claim)
         self._state: StateFile | None = None

@@ -40,6 +40,7 @@ def centre(settings: Settings) -> Iterator[Service]:
         record=settings.record,
         trace=settings.trace,
         state=settings.state or _default_state(settings),
+        trusted=tuple(network.recipe.trusted),
         estimator=settings.estimator.rpartition(":")[2],  # a user's own, without its path
         unit=settings.unit,
     )
