@@ -4,6 +4,7 @@
 - It waits for the broker, fails over, reconnects and subscribes again by itself.
 - What is published while there is no connection is dropped: an old bit is worthless.
 - Wrong credentials or certificates are an error at first; after one success they are retried.
+- It can enter a persistent session, for which the broker keeps messages while it is away.
 """
 
 import contextlib
@@ -20,7 +21,7 @@ from enum import Enum, auto
 from itertools import islice
 from typing import Any, NamedTuple, Self
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
+from paho.mqtt.client import Client, ConnectFlags, MQTTMessage, MQTTMessageInfo
 from paho.mqtt.reasoncodes import ReasonCode
 
 from broker import diagnosis
@@ -49,6 +50,15 @@ class Message(NamedTuple):
 class Change(Enum):
     CONNECTED = auto()
     DISCONNECTED = auto()
+    SESSION_BEGUN = auto()
+    SESSION_RESUMED = auto()
+    """What the broker has kept for the session comes next."""
+
+
+class Session(NamedTuple):
+    name: str
+    filters: Sequence[str]
+    """Subscribed to at QoS 1, and only in the session."""
 
 
 class Connection:
@@ -57,12 +67,15 @@ class Connection:
         settings: MqttSettings,
         subscriptions: Iterable[str] = (),
         will: tuple[str, bytes] | None = None,
+        session: Session | None = None,
     ) -> None:
         self.connected = False
         self._settings = settings
         self._subscriptions = dict.fromkeys(subscriptions)
         self._will = will
-        self._dialler = Dialler(settings)
+        self._session = session
+        self._entering = False  # between two connections, which the owner sees as one
+        self._dialler = Dialler(settings, session.name if session else "")
         self._client: Client
         self._socket: socket.socket | None = None
         self._events: list[Message | Change] = []
@@ -148,26 +161,55 @@ class Connection:
                 if self.connected:
                     self._client.unsubscribe(name)
 
+    def enter_session(self) -> None:
+        """Connect again under the session's client id, until that connection is lost.
+
+        The broker then drops any other client with that id, so first make sure that there is none.
+        """
+        with self._lock:
+            if not self.connected or self._dialler.in_session:
+                return
+            self._entering = True
+            self._leave()
+            if self._socket:  # it has not answered, and counts as lost
+                self._entering = False
+                self._drop()
+            else:
+                self._dialler.in_session, self._dialler.called_at = True, time.monotonic()
+                self._connect()
+
+    def stop_acknowledging(self) -> list[Message | Change]:
+        """Gives what has come so far. The broker keeps any later message of the session."""
+        with self._lock:
+            if self.connected:
+                self._client.manual_ack_set(True)
+            events, self._events = self._events, []
+            return events
+
     def close(self) -> None:
         """Send what is queued and leave politely, so that the will does not fire."""
         with self._lock:
             if self._closed.is_set():
                 return
             self._closed.set()
-            give_up = time.monotonic() + 2
-            if self.connected:
-                # Closing with unread input resets the connection, and the broker may then drop
-                # our last messages. A round trip shows that it has read them.
-                self._client.on_unsubscribe = self._on_flushed
-                self._client.unsubscribe(list(self._subscriptions)[:1] or "onebit")
-            while self.connected and time.monotonic() < give_up:
-                self._events, self._event_bytes = [], 0
-                self._exchange(0.05)
+            self._leave()
             self.connected = False
             self._dialler.close()
             for resource in (self._socket, self._selector, self._wake_in, self._wake_out):
                 if resource is not None:
                     resource.close()
+
+    def _leave(self) -> None:
+        give_up = time.monotonic() + 2
+        if self.connected:
+            # Closing with unread input resets the connection, and the broker may then drop
+            # our last messages. A round trip shows that it has read them.
+            self._client.on_unsubscribe = self._on_flushed
+            self._client.unsubscribe(list(self._subscriptions)[:1] or "onebit")
+        while self.connected and time.monotonic() < give_up:
+            if self._closed.is_set() or len(self._events) >= _BATCH_MESSAGES:
+                self._events, self._event_bytes = [], 0
+            self._exchange(0.05)
 
     def _connect(self) -> None:
         self._cause, self._ping_due = None, False
@@ -267,9 +309,9 @@ class Connection:
         if sys.platform == "linux" and self._socket:
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, hold)
 
-    def _send_subscriptions(self, filters: Sequence[str]) -> None:
+    def _send_subscriptions(self, filters: Sequence[str], qos: int = 0) -> None:
         pending = iter(filters)
-        while batch := [(name, 0) for name in islice(pending, _FILTERS_A_PACKET)]:
+        while batch := [(name, qos) for name in islice(pending, _FILTERS_A_PACKET)]:
             self._client.subscribe(batch)
 
     def _refused(self, cause: str) -> None:
@@ -278,6 +320,9 @@ class Connection:
             self._failure = OnebitError(f"the broker at {self.address} {cause}")
 
     def _call_failed(self) -> None:
+        if self._entering:
+            self._entering = False
+            self._events.append(Change.DISCONNECTED)
         if self._failure:
             return
         if self._cause:
@@ -295,11 +340,11 @@ class Connection:
     def _on_socket_close(self, *_: Any) -> None:
         sock, self._socket = self._socket, None
         if sock is not None and not self._closed.is_set():
-            if self.connected:
+            if not self.connected:
+                self._call_failed()
+            elif not self._entering:
                 self._dialler.lost(self._cause or diagnosis.HUNG_UP)
                 self._events.append(Change.DISCONNECTED)
-            else:
-                self._call_failed()
         self.connected = False
         if sock is not None and sock.fileno() >= 0:
             self._selector.unregister(sock)
@@ -312,7 +357,7 @@ class Connection:
             self._refused(f"wants a valid client certificate (mqtt.tls.cert): {text}")
 
     def _on_connect(
-        self, _client: Client, _data: Any, _flags: Any, code: ReasonCode, _: Any
+        self, _client: Client, _data: Any, flags: ConnectFlags, code: ReasonCode, _: Any
     ) -> None:
         self._client.on_log = None  # it would format a line for every message
         if str(code) in _REFUSALS:
@@ -324,7 +369,13 @@ class Connection:
             self._pinged_at, self._silent_since = time.monotonic(), math.inf
             self._dialler.succeeded()
             self._send_subscriptions(list(self._subscriptions))
-            self._events.append(Change.CONNECTED)
+            if not self._entering:
+                self._events.append(Change.CONNECTED)
+            self._entering = False
+            if self._session and self._dialler.in_session:
+                self._send_subscriptions(self._session.filters, qos=1)
+                kept = flags.session_present
+                self._events.append(Change.SESSION_RESUMED if kept else Change.SESSION_BEGUN)
 
     def _on_subscribe(self, _client: Client, _data: Any, _id: int, codes: Any, _: Any) -> None:
         if any(code.is_failure for code in codes):

@@ -1,5 +1,6 @@
 """Which broker to try next, when, and under which client id; and why the last try failed."""
 
+import hashlib
 import itertools
 import logging
 import math
@@ -28,7 +29,8 @@ _ids_lock = threading.Lock()
 
 
 class Dialler:
-    def __init__(self, settings: MqttSettings) -> None:
+    def __init__(self, settings: MqttSettings, session: str = "") -> None:
+        """`session` names a persistent session: the same name gives the same client id."""
         self.address = settings.addresses[0]
         self.called_at = -math.inf
         self._settings = settings
@@ -40,7 +42,14 @@ class Dialler:
         self._surveys: dict[Address, tuple[float, str | None]] = {}
         self._warnings = Throttle(log, seconds=10)
         settings.check_files()
-        self._id = _claim_id(settings.client_id or "onebit*")
+        wanted = settings.client_id or "onebit*"
+        self._id = self._session_id = _claim_id(wanted)
+        if wanted.endswith("*"):
+            self._session_id = wanted[:-1] + hashlib.sha256(session.encode()).hexdigest()[:16]
+        # A clean connection under the session's own id would wipe the session.
+        self._always_in_session = bool(session) and self._id == self._session_id
+        self.in_session = self._always_in_session
+        """Whether the present call, or the next, is into the persistent session."""
 
     @property
     def trouble(self) -> str:
@@ -62,7 +71,8 @@ class Dialler:
         settings = self._settings
         client = Client(
             CallbackAPIVersion.VERSION2,
-            self._id,
+            self._session_id if self.in_session else self._id,
+            clean_session=not self.in_session,
             transport=settings.transport,
             reconnect_on_failure=False,
         )
@@ -76,10 +86,12 @@ class Dialler:
 
     def succeeded(self) -> None:
         self._causes, self._unanswered, self._surveys = {}, set(), {}
-        log.info("connected to the broker at %s", self.address)
+        if self.in_session == self._always_in_session:
+            log.info("connected to the broker at %s", self.address)
 
     def failed(self, cause: str) -> None:
         self._brief = 0  # so that a broker which keeps restarting is not taken for a shared id
+        self.in_session = self._always_in_session
         self._causes[self.address] = cause
         # A new kind of cause is logged at once.
         kind = (self.address, cause[:20])
@@ -99,7 +111,7 @@ class Dialler:
         self.failed(finding or symptom)
 
     def lost(self, cause: str) -> None:
-        now = time.monotonic()
+        now, self.in_session = time.monotonic(), self._always_in_session
         brief = cause == diagnosis.HUNG_UP and now - self.called_at < _BRIEF_SECONDS
         self._brief = self._brief + 1 if brief else 0
         if self._brief >= _BRIEF_IN_A_ROW:

@@ -1,6 +1,7 @@
 """The trace: every slot's ids, thresholds and bits, as records. docs/python.md gives the format.
 
-With `slot.block` it keeps the placed blocks, from which the thresholds follow.
+With `slot.block` it keeps the placed blocks, from which the thresholds follow, and also those
+that came too late for their slots. A reader puts them where they belong.
 Each record has a mark and a checksum, so a reader passes over whatever a kill or a power cut left.
 """
 
@@ -21,23 +22,25 @@ from broker.arrays.masks import pack_signs, unpack_signs
 from broker.blocks import format_block, parse_block
 from fusion.core.bits import Bits
 from fusion.core.blocks.grid import Grid, Placed
+from fusion.core.blocks.late import LateBlock, with_late_blocks
 from fusion.maths.arrays import Floats, Signs
 from onebit_base.errors import InputError, file_errors
 
 log = logging.getLogger(__name__)
 
 MARK = b"1bit"  # starts every record, so that a reader finds the next after a torn one
-FORMAT = 2  # the newest that can be read
-_FORMATS = {b"R": 1, b"S": 1, b"B": 2}  # each kind of record has the format that added it
+FORMAT = 3  # the newest that can be read
+_FORMATS = {b"R": 1, b"S": 1, b"B": 2, b"L": 3}  # each kind of record has the format that added it
 _HEAD = struct.Struct("<4sBcII")  # mark, format, kind, the body's length and its CRC-32
 _SLOT = struct.Struct("<QdI")  # slot, Unix time, the CRC-32 of its roster's body
 # As _SLOT, for its first slot; then the period, the slots, the rows shown for looking ahead, and
 # whether the centre has just started.
 _BATCH = struct.Struct("<QdIdII?")
 _MOST_ROWS = 1 << 16  # far more than any centre puts in a batch
-_PLACED = struct.Struct(
-    "<IiH"
-)  # the node's index, its start from the first slot, the block's length
+# The node's index, its start from the first slot, and the block's length.
+_PLACED = struct.Struct("<IiH")
+# A late block's first slot, that slot's Unix time, the period, and the length of the node's id.
+_LATE = struct.Struct("<qddB")
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,11 +77,38 @@ def format_bits(bits: Bits, digest: int, opens: bool) -> bytes:
     return _record(b"B", b"".join(parts))
 
 
+def format_late(placed: Placed, time: float, period: float) -> bytes:
+    name = placed.node.encode()
+    head = _LATE.pack(placed.start, time, period, len(name))
+    return _record(b"L", head + name + format_block(placed.block))
+
+
+def last_batch_time(tail: bytes) -> float | None:
+    """The Unix time of the last slot of the last batch in this part of a trace."""
+    time = None
+    for kind, body in _scan(tail):
+        if kind == b"B" and len(body) >= _BATCH.size:
+            _, first, _, period, slots, _, _ = _BATCH.unpack_from(body)
+            time = first + period * (slots - 1)
+    return time
+
+
 def traced_bits(path: Path) -> Iterator[Bits]:
-    """A record at a time, so that a trace need not fit in memory."""
+    """A record at a time, so that only a trace's late blocks must fit in memory."""
+    with _mapped(path) as data:
+        try:
+            late = [_parse_late(body) for kind, body in _scan(data) if kind == b"L"]
+            yield from with_late_blocks(_batches(data, path, bool(late)), late)
+        except InputError:
+            raise
+        except (struct.error, ValueError, IndexError, MemoryError):
+            raise InputError(f"{path} holds a batch that no centre wrote") from None
+
+
+def _batches(data: mmap.mmap | bytes, path: Path, may_be_empty: bool) -> Iterator[Bits]:
     ids: tuple[str, ...] = ()
     digest, slots, grid = None, 0, Grid()
-    for kind, body in _records(path):
+    for kind, body in _scan(data, path=path):
         if kind == b"R":
             ids, digest = tuple(body.decode(errors="replace").split("\n")), zlib.crc32(body)
         elif len(body) < _SLOT.size or _SLOT.unpack_from(body)[2] != digest:
@@ -91,12 +121,8 @@ def traced_bits(path: Path) -> Iterator[Bits]:
             yield Bits(slot, ids, thresholds[None], signs[None], time=time)
         elif kind == b"B":
             slots += 1
-            try:
-                batch = _parse_batch(body, ids, grid)
-            except (struct.error, ValueError, IndexError, MemoryError):
-                raise InputError(f"{path} holds a batch that no centre wrote") from None
-            yield batch
-    if not slots:
+            yield _parse_batch(body, ids, grid)
+    if not (slots or may_be_empty):
         raise InputError(f"{path} holds no slot; is it the file that `trace` names?")
 
 
@@ -138,29 +164,40 @@ def _parse_batch(body: bytes, ids: Sequence[str], grid: Grid) -> Bits:
     return Bits(first, ids, thresholds, signs, slots, time, period, grid.held, placed)
 
 
+def _parse_late(body: bytes) -> LateBlock:
+    start, time, period, length = _LATE.unpack_from(body)
+    name, payload = body[_LATE.size : _LATE.size + length], body[_LATE.size + length :]
+    return LateBlock(Placed(name.decode(), start, parse_block(payload)), time, period)
+
+
 def _record(kind: bytes, body: bytes) -> bytes:
     return _HEAD.pack(MARK, _FORMATS[kind], kind, len(body), zlib.crc32(body)) + body
 
 
-def _records(path: Path) -> Iterator[tuple[bytes, bytes]]:
+@contextlib.contextmanager
+def _mapped(path: Path) -> Iterator[mmap.mmap | bytes]:
     with contextlib.ExitStack() as stack:
-        with file_errors(f"cannot read {path}"):
+        data: mmap.mmap | bytes = b""
+        with file_errors(f"cannot read {path}"), contextlib.suppress(ValueError):  # it is empty
             file = stack.enter_context(path.open("rb"))
-            try:
-                data = stack.enter_context(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-            except ValueError:  # it is empty
-                return
-        place = read = 0
-        while 0 <= (place := data.find(MARK, place)) <= len(data) - _HEAD.size:
-            _, version, kind, length, checksum = _HEAD.unpack_from(data, place)
-            start = place + _HEAD.size
-            body = data[start : start + length] if start + length <= len(data) else b""
-            if not body or zlib.crc32(body) != checksum:
-                place += 1
-                continue
-            if version > FORMAT:
-                raise InputError(f"{path} has format {version}, from a newer onebit; upgrade")
-            place, read = start + length, read + _HEAD.size + length
+            data = stack.enter_context(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        yield data
+
+
+def _scan(data: mmap.mmap | bytes, path: Path | None = None) -> Iterator[tuple[bytes, bytes]]:
+    """Each whole record's kind and body. With the file's `path`, what is passed over is told."""
+    place = read = 0
+    while 0 <= (place := data.find(MARK, place)) <= len(data) - _HEAD.size:
+        _, version, kind, length, checksum = _HEAD.unpack_from(data, place)
+        start = place + _HEAD.size
+        body = data[start : start + length] if start + length <= len(data) else b""
+        if not body or zlib.crc32(body) != checksum:
+            place += 1
+            continue
+        place, read = start + length, read + _HEAD.size + length
+        if version <= FORMAT:
             yield kind, body
-        if 0 < read < len(data):
-            log.warning("%s: passed over %d bytes of torn records", path, len(data) - read)
+        elif path:
+            raise InputError(f"{path} has format {version}, from a newer onebit; upgrade")
+    if path and 0 < read < len(data):
+        log.warning("%s: passed over %d bytes of torn records", path, len(data) - read)

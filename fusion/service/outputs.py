@@ -9,7 +9,10 @@ from collections.abc import Callable, Iterator
 from broker.connection import Connection
 from broker.topics import Topics
 from fusion.core.bits import Bits
+from fusion.core.blocks.centre import BlockCentre
+from fusion.core.blocks.grid import Placed
 from fusion.core.messages import estimate_messages
+from fusion.core.trace import format_late
 from fusion.estimators.protocol import Estimates
 from fusion.service.monitor.metrics import Metrics
 from fusion.service.status import RECENT_SLOTS, Report, SlotSample, Status
@@ -41,8 +44,25 @@ class Outputs:
             self.status.write_failures += 1
             self._warnings.warn(key, "%s: cannot write the file: %s", key, error.strerror)
 
-    def send(self, bits: Bits, found: Estimates, heard_at: float, seconds: float) -> None:
-        """The loop last read messages at `heard_at`, and the estimates took `seconds`."""
+    def last_stored(self) -> float | None:
+        """The Unix time of the last slot in the record or the trace."""
+        times = (file.last_time() for file in (self.record, self.trace) if file)
+        return max((each for each in times if each is not None), default=None)
+
+    def keep_late(self, placed: Placed, centre: BlockCentre) -> None:
+        if self.trace:
+            with self.writing("trace"):
+                self.trace.write(
+                    format_late(placed, centre.time_of(placed.start), self.status.period)
+                )
+
+    def send(
+        self, bits: Bits, found: Estimates, heard_at: float, seconds: float, present_from: int = 0
+    ) -> None:
+        """The loop last read messages at `heard_at`, and the estimates took `seconds`.
+
+        A slot before `present_from` is stored, but must not pass for the present value.
+        """
         if bits.time is None:
             bits.time = time.time()
         if self.trace:
@@ -58,7 +78,11 @@ class Outputs:
         if self.record:  # first, so that whatever was published is also on record
             with self.writing("record"):
                 self.record.append(found, times, references)
-        self.connection.publish_all(estimate_messages(self._topics, bits, found, rows[-1]))
+        messages = estimate_messages(self._topics, bits, found, rows[-1])
+        if bits.first + rows[-1] < present_from:
+            self.connection.publish_all(messages[:-1])
+            return
+        self.connection.publish_all(messages)
         now = time.monotonic()
         reports = [
             Report(

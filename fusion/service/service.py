@@ -11,7 +11,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from broker.connection import Change, Connection, Message
+from broker.connection import Change, Connection, Message, Session
 from broker.payloads import OFFLINE, ONLINE
 from broker.settings import Address, MqttSettings
 from broker.topics import Topics
@@ -21,6 +21,7 @@ from fusion.core.rules import Rules
 from fusion.core.wire import Wire
 from fusion.estimators.protocol import Calibrating, Estimator
 from fusion.service.assembly import assemble, follow_wall_clock
+from fusion.service.catch_up import CatchUp
 from fusion.service.claim import Claim, RivalError
 from fusion.service.diagnosis import Diagnosis
 from fusion.service.fault_log import FaultLog
@@ -40,6 +41,7 @@ log = logging.getLogger(__name__)
 _REFRESH_SECONDS = 0.2  # how often the node table and the findings are brought up to date
 _FEW_PEERS = 4  # thresholds for so few go out too quickly to hold an estimate up
 _BUSY_SECONDS = 0.1  # of estimating slot by slot, before messages are read again
+_FINISH_SECONDS = 5.0  # for the slots that wait when the centre stops; systemd and Docker allow 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,12 +93,23 @@ class Service:
         self._state: StateFile | None = None
         if site.state and isinstance(estimator, Calibrating):
             self._state = StateFile(site.state, estimator)
+        self._catch_up: CatchUp | None = None
+        self._session: Session | None = None
+        if isinstance(centre, BlockCentre):
+            self._catch_up = CatchUp(centre, lambda: self._send_claim(qos=1))
+            centre.on_late = lambda placed: self._outputs.keep_late(placed, centre)
+            if site.mqtt.qos != 0:
+                kept = site.topics.block("+"), site.topics.claim
+                self._session = Session(site.topics.prefix, kept)
+        self._taking_blocks = False  # they may come only once the session has been entered
         self._running = False  # connected, and sure to be the only centre
         self._refresh_at = self._save_at = -math.inf
 
     def run(self, stop: threading.Event) -> None:
         site, topics, outputs = self._site, self._site.topics, self._outputs
         subscriptions = [*self._wire.subscriptions, *self._own_topics]
+        if self._session:
+            subscriptions.remove(topics.block("+"))
         with contextlib.ExitStack() as resources:
             resources.enter_context(serve(site.http, routes(self.status, outputs.metrics)))
             log.info("serving http://%s/", site.http)
@@ -106,11 +119,15 @@ class Service:
                 outputs.trace = resources.enter_context(contextlib.closing(TraceFile(site.trace)))
             if self._state:
                 self._state.load()
-            self._connection = Connection(site.mqtt, subscriptions, (topics.status, OFFLINE))
+            if self._catch_up:
+                self._catch_up.last_stored = outputs.last_stored()
+            will = topics.status, OFFLINE
+            self._connection = Connection(site.mqtt, subscriptions, will, self._session)
             outputs.connection = resources.enter_context(self._connection)
             try:
                 while not stop.is_set():
                     self._turn()
+                self._finish()
                 self._save()
             except RivalError:
                 self._claim.leading = False
@@ -121,20 +138,15 @@ class Service:
 
     def _turn(self) -> None:
         centre = self._centre
-        # An open slot must be closed even without a broker.
-        due = min(centre.due if self._running or centre.is_open else math.inf, self._refresh_at)
+        due = min(centre.due if self._may_close else math.inf, self._refresh_at)
         events = self._connection.poll(due - time.monotonic())
         now = self.status.turned_at = time.monotonic()
-        for event in events:
-            if isinstance(event, Change):
-                self._on_change(event, now)
-            elif event.topic in self._own_topics:
-                self._on_own_topic(event, now)
-            else:
-                self._wire.receive(*event, now)
+        self._take(events, now)
         if self.status.connected and self._claim.take_lead(now):
             self._begin()
-        if self._claim.leading and now >= centre.due:
+        if self._catch_up and self._running:
+            self._catch_up.tend(now)
+        if now >= centre.due and self._may_close:
             self._close(now)
             now = time.monotonic()
         if now >= self._refresh_at:
@@ -144,6 +156,33 @@ class Service:
         if self._running:
             self._open(time.monotonic())
         self._diagnosis.worked += time.monotonic() - self.status.turned_at
+
+    @property
+    def _may_close(self) -> bool:
+        """An open slot must be closed even without a broker. Blocks may yet come for theirs."""
+        if isinstance(self._centre, BlockCentre):
+            return self._running and self._taking_blocks and not self._centre.queued
+        return self._running or self._centre.is_open
+
+    def _take(self, events: list[Message | Change], now: float) -> None:
+        for event in events:
+            if isinstance(event, Change):
+                self._on_change(event, now)
+            elif event.topic in self._own_topics:
+                self._on_own_topic(event, now)
+            else:
+                self._wire.receive(*event, now)
+
+    def _finish(self) -> None:
+        """The broker will not send again the blocks that have come, so their slots end now."""
+        centre, now = self._centre, time.monotonic()
+        if not (isinstance(centre, BlockCentre) and self._claim.leading):
+            return
+        self._take(self._connection.stop_acknowledging(), now)
+        started = now
+        while closed := centre.finish(now, lambda: time.monotonic() > now + _FINISH_SECONDS):
+            self._outputs.send(*closed, now, time.monotonic() - started, centre.present_from)
+            started = time.monotonic()
 
     def _close(self, now: float) -> None:
         started = time.monotonic()
@@ -158,7 +197,7 @@ class Service:
             if few and self._running and now < self._save_at:
                 self._open(ended)
         finally:
-            self._outputs.send(*closed, now, ended - started)
+            self._outputs.send(*closed, now, ended - started, self._centre.present_from)
 
     def _open(self, now: float) -> None:
         centre = self._centre
@@ -168,18 +207,30 @@ class Service:
             self._connection.publish_all(threshold_messages(self._site.topics, opened))
 
     def _on_change(self, change: Change, now: float) -> None:
-        self._running = False
-        self.status.connected = change is Change.CONNECTED
-        if self.status.connected:
+        if change in (Change.CONNECTED, Change.DISCONNECTED):
+            self._running = self._taking_blocks = False
+            self.status.connected = change is Change.CONNECTED
+        if change is Change.CONNECTED:
             self._centre.peers.doubt_departures()
             self._claim.connected(now)
-            self._connection.publish(self._site.topics.claim, self._claim.payload)
+            self._send_claim()
+        if self._catch_up and change is not Change.DISCONNECTED:
+            self._taking_blocks = not self._session or change is not Change.CONNECTED
+            if self._taking_blocks:
+                self._catch_up.begin(now, queued=change is Change.SESSION_RESUMED)
+
+    def _send_claim(self, qos: int = 0) -> None:
+        self._connection.publish(self._site.topics.claim, self._claim.payload, qos=qos)
 
     def _on_own_topic(self, message: Message, now: float) -> None:
-        topics = self._site.topics
+        topics, centre = self._site.topics, self._centre
         if message.topic == topics.claim:
-            if not message.retained and self._claim.hear(message.payload, now):
-                self._connection.publish(topics.claim, self._claim.payload)
+            if self._catch_up and isinstance(centre, BlockCentre) and centre.queued:
+                # Any other claim in the queue may be from a centre that has stopped since.
+                if self._claim.leading and message.payload == self._claim.payload:
+                    self._catch_up.end(now)
+            elif not message.retained and self._claim.hear(message.payload, now):
+                self._send_claim()
         elif message.payload == ONLINE:
             if message.retained and not self._claim.leading:
                 self._claim.suspect_rival(now)
@@ -189,6 +240,8 @@ class Service:
     def _begin(self) -> None:
         self._running = True
         self._connection.publish(self._site.topics.status, ONLINE, retain=True)
+        if self._session:
+            self._connection.enter_session()
         log.info("running the network %r under %s", self._site.network, self._site.topics.prefix)
         if (status := self.status).block:
             text = "taking blocks of %d readings, %g s apart; a slot's estimate may take %.3g s"

@@ -304,7 +304,7 @@ def test_ids_that_come_and_go_leave_nothing_behind(way, monkeypatch):
         blocks("a", 0, K, clock=-HOUR if way == "old blocks" else None)[0][2],
         watch(centre),
     )
-    for number in range(1, 1501):
+    for number in range(1, 1801):
         name, now = f"n{number}", 0 if way == "no slot passes" else number
         if rules.block:
             centre.take_block(name, block, now)
@@ -315,6 +315,6 @@ def test_ids_that_come_and_go_leave_nothing_behind(way, monkeypatch):
         look(now)
         if way == "no slot passes":
             centre.peers.retire(name)
-        if number in (300, 1500):
+        if number in (600, 1800):
             sizes.append(reachable(centre))
     assert sizes[1] < 1.2 * sizes[0]

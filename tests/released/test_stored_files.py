@@ -95,3 +95,11 @@ def test_a_record_goes_on_in_its_own_columns(tmp_path, version, row):
     with contextlib.closing(Record(path)) as record:
         record.append(Estimates.of([Estimate(21.0, 3, settled=False)], 9), [2.5], [20.0])
     assert path.read_text() == f"{before}{row}\n"
+
+
+def test_a_trace_of_format_3_has_its_late_blocks_in_their_slots():
+    trace = read_trace(Path(__file__).with_name("trace-3.bin"))
+    assert (trace.ids, trace.slots.tolist()) == (["a", "küche"], list(range(100, 112)))
+    assert trace.times.tolist() == [slot / 2 for slot in range(100, 112)]
+    assert trace.signs[:, 0].tolist() == [1, 1, -1, 1, -1, -1, 1, -1, 1, -1, -1, 1]
+    assert trace.signs[:, 1].tolist() == [0] * 6 + [-1, 1, 1, -1, 0, 0]

@@ -57,6 +57,13 @@ class Appender(ABC):
     def close(self) -> None:
         self._file.close()
 
+    def _tail(self, size: int) -> bytes:
+        """Empty if the file is a pipe or a terminal."""
+        with contextlib.suppress(OSError):
+            self._file.seek(max(os.fstat(self._file.fileno()).st_size - size, 0))
+            return self._file.read(size) if self._path.is_file() else b""
+        return b""
+
     @abstractmethod
     def _adopt(self, start: bytes) -> bool:
         """Whether a file that begins so is one to go on with. It may set the file aside."""

@@ -1,5 +1,6 @@
 """Appends every estimate to a CSV. A file of an earlier format goes on in its own columns."""
 
+import contextlib
 import math
 import re
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ _HEADERS = (  # of formats 1 and 2
     b"slot,time,value,std,nodes,saturated,reference,settled",
 )
 _ROW = re.compile(rb"\d+,[\d.]+,[^,]+,[^,]*,\d+,[01],[^,]*(,[01])?")
+_TAIL_BYTES = 65_536  # more than the zeros that a power cut leaves at the end
 
 
 class Record(Appender):
@@ -41,6 +43,14 @@ class Record(Appender):
             if not math.isnan(value)
         )
         self.write("".join(lines).replace("nan", "").encode())
+
+    def last_time(self) -> float | None:
+        """That of the last whole row."""
+        for line in reversed(self._tail(_TAIL_BYTES).split(b"\n")[1:-1]):
+            if _ROW.fullmatch(line.strip()):
+                with contextlib.suppress(ValueError):
+                    return float(line.split(b",")[1])
+        return None
 
     def _adopt(self, start: bytes) -> bool:
         line = start.removeprefix(b"\xef\xbb\xbf").partition(b"\n")[0].strip()
