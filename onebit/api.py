@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from broker.blocks import MAX_READINGS
-from fusion.core.rules import Rules
+from fusion.core.rules import MAX_ALIGN, Rules
 from fusion.estimators.protocol import Estimate, Estimates, Estimator
 from fusion.estimators.recipe import Recipe
 from fusion.estimators.settling import find_cause
@@ -127,6 +127,7 @@ def replay(
     *,
     estimator: str | Estimator = "cqp",
     block: int | None = None,
+    align: int = 0,
     period: float = 1.0,
     noise: Noise | None = None,
     dither: str | float | Noise = "auto",
@@ -139,10 +140,15 @@ def replay(
 
     The result has `values`, `stds`, `settled` and `causes`, one a slot, and `readings`: each node's
     reading as recovered from the bits. The nodes' ids are "0", "1" and so on, as in `Loop`.
+    `align` is how many slots the nodes' clocks may be apart.
     """
     table = _table(readings)
     if block is not None and not (_is_whole(block) and 1 <= block <= MAX_READINGS):
         raise InputError(f"block: expected a whole number from 1 to {MAX_READINGS:,}, or None")
+    if not (_is_whole(align) and 0 <= align <= MAX_ALIGN):
+        raise InputError(f"align: expected a whole number of slots from 0 to {MAX_ALIGN:,}")
+    if align and not block:
+        raise InputError("align: needs `block`, since only nodes that send blocks have clocks")
     if not (isinstance(period, Real) and 0 < period < math.inf):
         raise InputError("period: expected seconds, above 0")
     ids = [str(number) for number in range(table.shape[1])]
@@ -150,6 +156,7 @@ def replay(
     # As in the command: only a covariance with an entry for each node needs a fixed roster.
     listed = any(isinstance(each, Noise) and each.size for each in (noise, dither))
     rules = Rules(float(period), roster=ids if listed else None, block=block and int(block))
+    rules = replace(rules, align=int(align) * rules.period)
     # A node without any reading takes no part, as in a file.
     active = np.arange(len(ids)) if listed else np.flatnonzero(~np.isnan(table).all(axis=0))
     whole = Stretch(table[:, active], np.full(len(table), np.nan))

@@ -79,16 +79,20 @@ def recover(starts: Sequence[RuleState], signs: NDArray[np.int8]) -> NDArray[np.
     """The threshold that each sign answered, for many blocks at once. Pad short ones with 0."""
     threshold, step, run = _columns(starts)
     by_block = np.ascontiguousarray(signs.T)
-    growth = _GROWTH.take(_run_lengths(run, by_block))
+    lengths = _run_lengths(run, by_block)
+    growth = _GROWTH.take(lengths)
     # `step` never falls below 0. Such a sum is the unbounded one less its lowest point so far.
     free = np.cumsum(np.column_stack([step.astype(np.int32), growth]), axis=1, dtype=np.int32)
     steps = free - np.minimum(np.minimum.accumulate(free, axis=1), 0)
     moves = _SIZES.take(steps[:, 1:], mode="clip") * by_block
+    # At the top step the rule stops adding, until an unequal bit makes it start again.
+    stuck = np.flatnonzero(steps.max(axis=1) >= TOP)
+    at_top = np.logical_or.accumulate(steps[stuck, :-1] >= TOP, axis=1)
+    moves[stuck] = np.where(at_top, 0, moves[stuck])
     sums = np.cumsum(np.column_stack([threshold, moves]), axis=1, dtype=np.float32)
     thresholds = sums[:, :-1].T.astype(np.float64)
-    # At the top step the rule stops adding, so those few blocks are followed bit by bit.
-    if stuck := np.flatnonzero(steps.max(axis=1) >= TOP).tolist():
-        thresholds[:, stuck] = Steering([starts[i] for i in stuck]).follow(signs[:, stuck])
+    if again := stuck[(at_top & (lengths[stuck] == 1)).any(axis=1)].tolist():
+        thresholds[:, again] = Steering([starts[i] for i in again]).follow(signs[:, again])
     return thresholds
 
 

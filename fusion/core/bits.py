@@ -2,9 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fusion.core.blocks.grid import Decoded, Placed
 from fusion.maths.arrays import Floats, Signs
+
+
+class Misalignment(NamedTuple):
+    """What lags between the nodes mean for a batch. No estimator can see them."""
+
+    std: float
+    """Of the error that they add."""
+    severe: bool
+    """The clocks are being aligned, and too many are not yet for the estimate to be settled."""
+
+
+ALIGNED = Misalignment(0.0, False)
 
 
 @dataclass(slots=True)
@@ -27,6 +40,7 @@ class Bits:
     """The blocks that the rows were taken from. None for a steered slot."""
     arrived: Sequence[Placed] = ()
     """The blocks that have come since the last batch."""
+    misalignment: Misalignment = ALIGNED
 
     def times(self) -> list[float]:
         assert self.time is not None

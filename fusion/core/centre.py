@@ -12,6 +12,7 @@ from broker.pace import Pace
 from broker.rollcall import Outcome
 from broker.symptoms import Symptom
 from fusion.core.bits import Bits
+from fusion.core.blocks.lag_check import Lagging
 from fusion.core.blocks.placing import BlockOutcome
 from fusion.core.estimation import never, recover_readings
 from fusion.core.peers import Peers
@@ -45,6 +46,8 @@ class Centre(ABC):
         """Who starts cold again at every block."""
         self.present_from = 0
         """An estimate of an earlier slot makes up for an absence, and is not the present value."""
+        self.lagging: Lagging | None = None
+        """Without `slot.align`: the nodes whose blocks plainly lag the others'."""
         self.hurried = False
         """The centre has fallen behind, and asks the estimator to trade accuracy for time."""
         self.shed = 0

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fusion.core.bits import Bits
+from fusion.core.bits import ALIGNED, Bits
 from fusion.core.blocks.grid import midpoints
 from fusion.estimators.protocol import Batching, Calibration, Estimate, Estimates, Estimator
 from fusion.estimators.settling import Cause
@@ -29,6 +29,17 @@ def estimate(
 
     An estimator that goes slot by slot stops early, with fewer rows, once it is `out_of_time`.
     """
+    found = _update(estimator, bits, asked, hurried, out_of_time)
+    if bits.misalignment == ALIGNED:
+        return found
+    if bits.misalignment.severe:
+        found.causes[found.settled] = Cause.DISAGREEMENT
+    return replace(found, stds=np.hypot(found.stds, bits.misalignment.std))
+
+
+def _update(
+    estimator: Estimator, bits: Bits, asked: bool, hurried: bool, out_of_time: Callable[[], bool]
+) -> Estimates:
     if bits.blocks is not None and isinstance(estimator, Batching):
         block = max((each.block.readings for each in bits.arrived), default=1)
         try:

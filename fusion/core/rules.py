@@ -1,7 +1,10 @@
 """How slots are timed and who may join. Nodes use it too, so it loads no maths."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+MAX_ALIGN = 20_000  # slots, which is 2 s at 10 kHz; the search and what is held grow with it
 
 _SECONDS_A_MESSAGE = 3e-4  # for a threshold and its answer, about three times what they need
 _SECONDS_A_NODE = 5e-6  # the same for each node's share of a gateway's frames
@@ -18,6 +21,12 @@ class Rules:
     block: int | None = None
     paced: bool = False
     """Whether slots wait longer where the nodes need it."""
+    align: float = 0.0
+    """Seconds that the nodes' clocks may be apart, if the centre is to align them."""
+
+    @property
+    def align_slots(self) -> int:
+        return math.ceil(round(self.align / self.period, 6)) if self.align else 0
 
     @property
     def block_deadline(self) -> float:

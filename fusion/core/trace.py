@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from broker.arrays.masks import pack_signs, unpack_signs
 from broker.blocks import format_block, parse_block
 from fusion.core.bits import Bits
-from fusion.core.blocks.grid import Grid, Placed
+from fusion.core.blocks.grid import Grid, Placed, decode
 from fusion.core.blocks.late import LateBlock, with_late_blocks
 from fusion.maths.arrays import Floats, Signs
 from onebit_base.errors import InputError, file_errors
@@ -159,7 +159,7 @@ def _parse_batch(body: bytes, ids: Sequence[str], grid: Grid) -> Bits:
     if opens:
         grid.held = []
     grid.drop_before(first)
-    grid.add(placed)
+    grid.add(decode(placed))
     thresholds, signs = grid.rows(ids, first, slots + ahead)
     return Bits(first, ids, thresholds, signs, slots, time, period, grid.held, placed)
 

@@ -51,6 +51,7 @@ class Diagnosis:
         timing = [self._overload] if self._overload else [*self._late(late), *self._paced(now)]
         absent = [*self._mismatch(now), *self._silent(now), *self._empty(now)]
         faulty = [*self._restarting(now), *self._outvoted(now), *self._untrusted(now)]
+        timing += self._lagging()
         return [*timing, *self._hurried(), *self._twins(twice), *faulty, *absent]
 
     def pause(self) -> None:
@@ -97,6 +98,17 @@ class Diagnosis:
                 "the centre fell behind, so it hurries the estimator, which may cost accuracy",
                 "It goes back to full effort once it keeps up. If this lasts, free the machine of "
                 "other work, or use a longer `slot.period` or fewer nodes.",
+            )
+
+    def _lagging(self) -> Iterator[Finding]:
+        if lagging := self._centre.lagging:
+            names, apart = sorted(lagging.nodes, key=natural_order), lagging.apart * self._status.period
+            yield Finding(
+                "lagging",
+                f"the nodes show the signal up to {apart:.2g} s apart, which blurs the estimate: "
+                f"{some(names)}",
+                f"If their clocks differ, set `slot.align` to {3 * apart:.2g} or more.",
+                names,
             )
 
     def _twins(self, twice: dict[str, float]) -> Iterator[Finding]:

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 from pydantic import ValidationError
 
+from fusion.core.rules import MAX_ALIGN
 from nodes.recordings.options import RecordingOptions
 from onebit.cli import progress
 from onebit.cli.common import Config, EstimatorName, Json
@@ -59,6 +60,9 @@ def replay(
     dither: Annotated[Text, _run("STD", "The spread of cqp's thresholds, or auto.")] = None,
     seed: Annotated[Text, _run("N", "Seeds the thresholds.")] = None,
     block: Annotated[Text, _run("K", "Nodes steer themselves, and send K bits at once.")] = None,
+    align: Annotated[
+        int | None, _run("SLOTS", "With --block: align clocks that are up to this far apart.")
+    ] = None,
     skip: Annotated[
         int | None, _run("N", "Slots left out of the error: 50, or half of a short recording.")
     ] = None,
@@ -101,7 +105,7 @@ def replay(
     named = {"--out": out, "--readings": readings, "--plot": plot}
     outputs = {flag: path for flag, path in named.items() if path}
     if trace:
-        for name in ("files", "plot", "block", "skip", *RecordingOptions.model_fields):
+        for name in ("files", "plot", "block", "align", "skip", *RecordingOptions.model_fields):
             if context.params[name] not in _UNSET:
                 flag = "FILE" if name == "files" else f"--{name.replace('_', '-')}"
                 raise InputError(f"a trace holds no readings, so --trace takes no {flag}")
@@ -109,9 +113,13 @@ def replay(
         return
     if settings.simulation.recording is None:
         raise InputError("name a file to replay, here or under `simulation.recording.files`")
+    if align is not None and not 0 <= align <= MAX_ALIGN:
+        raise InputError(f"--align must be from 0 to {MAX_ALIGN:,} slots")
+    if align and not settings.slot.block:
+        raise InputError("--align needs --block, since only nodes that send blocks have clocks")
     options = _reader_options(settings.simulation.recording, context.params)
     paths = files or list(settings.simulation.recording.files)
-    _replay_files(paths, options, settings, config, outputs, skip, as_json)
+    _replay_files(paths, options, settings, config, outputs, skip, align, as_json)
 
 
 def _replay_files(
@@ -121,6 +129,7 @@ def _replay_files(
     config: Path | None,
     outputs: dict[str, Path],
     skip: int | None,
+    align: int | None,
     as_json: bool,
 ) -> None:
     from nodes.recordings.files import list_files
@@ -140,7 +149,10 @@ def _replay_files(
     _note(notes)
 
     wanted = "--readings" in outputs
-    replayed = run.replay_recording(recording, settings, skip, progress.steps, readings=wanted)
+    replayed = run.replay_recording(
+        recording, settings, skip, progress.steps, readings=wanted, align=align
+    )
+    _note(replayed.notes)
     if replayed.played.faults and not (options.valid or recording.reference_name):
         _note(["The faulty nodes count in the reference; see --valid."])
     title = paths[0].name if len(paths) == 1 else f"{len(paths)} files"

@@ -19,7 +19,7 @@ from broker.settings import (
     Section,
 )
 from broker.topics import Topics
-from fusion.core.rules import Rules
+from fusion.core.rules import MAX_ALIGN, Rules
 from fusion.estimators import check_estimator
 from fusion.service.settings import HttpSettings, ReferenceSettings
 from nodes.bridge.settings import BridgeSettings
@@ -89,11 +89,20 @@ class SlotSettings(Section):
     period: Seconds = 0.1
     deadline: Annotated[Seconds, Field(gt=0)] | None = None
     block: Annotated[Count, Field(ge=1, le=MAX_READINGS)] | None = None
+    align: Seconds = 0.0
 
     @model_validator(mode="after")
     def _blocks_need_a_period(self) -> Self:
         if self.block and self.period < 1e-6:
             raise ValueError("with `block`, `period` is the time between readings: 1e-6 or more")
+        return self
+
+    @model_validator(mode="after")
+    def _align_needs_blocks(self) -> Self:
+        if self.align and not self.block:
+            raise ValueError("`align` needs `block`: only nodes that send blocks have clocks")
+        if self.align > MAX_ALIGN * self.period:
+            raise ValueError(f"`align` is in seconds, and at most {MAX_ALIGN:,} times `period`")
         return self
 
     @property
@@ -153,7 +162,7 @@ class Settings(Section):
     def rules(self, roster: Sequence[str] | None) -> Rules:
         slot, limits = self.slot, self.limits
         most = (limits.nodes, limits.gateway_nodes)
-        return Rules(slot.period, slot.deadline, roster, *most, slot.block, slot.paced)
+        return Rules(slot.period, slot.deadline, roster, *most, slot.block, slot.paced, slot.align)
 
     @property
     def topics(self) -> Topics:

@@ -18,10 +18,11 @@ from broker.attendance import AWAITED, PATIENCE, Event, State
 from broker.blocks import Block
 from broker.rollcall import Outcome
 from fusion.core.bits import Bits
-from fusion.core.blocks.grid import Grid, Placed
+from fusion.core.blocks.grid import Placed
 from fusion.core.blocks.overload import Overload
 from fusion.core.blocks.placing import BlockOutcome, Placing
 from fusion.core.blocks.sender import Received, Sender
+from fusion.core.blocks.store import BlockStore
 from fusion.core.centre import Centre
 from fusion.core.estimation import estimate, never
 from fusion.core.roster import NodeTable
@@ -64,15 +65,15 @@ class BlockCentre(Centre):
         self._proof = min(self._slack, _PROOF_SECONDS / rules.period)
         self._look_ahead = estimator.look_ahead if isinstance(estimator, Batching) else 0
         short = (self._size + self._look_ahead) * rules.period <= _SHORT_WAIT_SECONDS
-        self._hold = self._look_ahead if short else 0
+        self._hold = (self._look_ahead if short else 0) + rules.align_slots
         self._wait = self._size + self._hold + self._slack
+        self._slack += rules.align_slots  # a time may be so much further from its block's arrival
         self.backlog = max(_BACKLOG_SECONDS / rules.period, 2 * self._size)
         """How many slots may be overdue before they are shed."""
         self._overload = Overload() if may_hurry and isinstance(estimator, Batching) else None
         self._caught_up = True
         """The last batch left no overdue slot behind."""
-        self._grid = Grid()
-        self._placed: list[Placed] = []
+        self._store = BlockStore(rules, self.slot_of, self._wait + self._slack)
         self._next = max(math.floor(self.slot_at(now) - self._wait), 0)
         """The first slot that has not been estimated."""
         self._start, self._end = math.inf, self._next
@@ -171,7 +172,10 @@ class BlockCentre(Centre):
         senders = map(self._senders.get, self.roster.ids)
         missed = [self._missed(each.spoke, self._slot) if each else math.inf for each in senders]
         self.roster.unanswered = np.array(missed)
-        return super().nodes()
+        if not (aligner := self._store.aligner):
+            return super().nodes()
+        errors = aligner.errors(self.roster.ids) * self.rules.period
+        return replace(super().nodes(), clock_errors=errors)
 
     def _estimate(
         self, ready: int, now: float, out_of_time: Callable[[], bool]
@@ -180,8 +184,8 @@ class BlockCentre(Centre):
         # While all nodes are away there is nothing to estimate, however many slots pass.
         if self._end <= self._next and not any(self.peers.of(State.LIVE)):
             self._start = math.inf
-        elif self._arrears and self._placed and not self._grid.held:
-            self._start = min(each.start for each in self._placed)
+        elif self._arrears and (start := self._store.next_start) is not None:
+            self._start = start
         elif self._arrears and self._end <= self._next:
             self._start = math.inf
         self._next = max(self._next, int(min(self._start, ready)))
@@ -194,7 +198,7 @@ class BlockCentre(Centre):
             bits = replace(bits, thresholds=thresholds, signs=signs, count=count)
         self.roster.record_many(bits.signs[: bits.count] != 0, _RATE_BLOCKS * self._size)
         self._next += bits.count
-        self._grid.drop_before(self._next)
+        self._store.drop_before(self._next)
         if self._next < ready:
             self._due = now
         self._recent.append((bits, found))
@@ -226,10 +230,8 @@ class BlockCentre(Centre):
 
     def _shed_before(self, slot: int) -> None:
         self._next = max(self._next, slot)
-        for each in self._placed:
-            if each.start < slot:
-                self.on_late(each)
-        self._placed = [each for each in self._placed if each.start + each.block.readings > slot]
+        for each in self._store.shed_before(slot):
+            self.on_late(self._store.aligned(each))
 
     def _sender(self, name: str, slot: float) -> Sender | None:
         if name not in self.peers.nodes:
@@ -248,7 +250,7 @@ class BlockCentre(Centre):
     def _drop_departed(self) -> None:
         known = self.peers.nodes
         self._senders = {name: each for name, each in self._senders.items() if name in known}
-        self._placed = [each for each in self._placed if each.node in known]
+        self._store.keep_only(known)
 
     def _take(self, name: str, sender: Sender, block: Block, now: float) -> BlockOutcome:
         slot = self.slot_at(now)
@@ -305,10 +307,10 @@ class BlockCentre(Centre):
         self.bits[Outcome.ACCEPTED] += used
         if late := taken.bit_count() - used:
             self.bits[Outcome.LATE] += late
-            self.on_late(placed)
+            self.on_late(self._store.aligned(placed))
         if closed < block.readings:
             self._start = min(self._start, start)
-            self._placed.append(placed)
+            self._store.add(placed)
             self._end = max(self._end, start + block.readings)
 
     def _refuse(self, block: Block, outcome: BlockOutcome) -> None:
@@ -360,23 +362,11 @@ class BlockCentre(Centre):
         first, ids = self._next, self.roster.ids
         most = min(max(_MOST_CELLS // len(ids), self._look_ahead, 1), _MOST_ROWS)
         count = min(ready - first, most)
-        # Decoded blocks are large, so those of a long queue stay as they are until their turn.
-        horizon = first + count + self._look_ahead + self._wait + self._slack
-        known = [each for each in self._placed if each.node in self.peers.nodes]
-        arrived = [each for each in known if each.start < horizon]
-        self._placed = [each for each in known if each.start >= horizon]
-        self._grid.add(arrived)
         ahead = min(self._look_ahead, max(self._end - first - count, 0))
-        return Bits(
-            first,
-            ids,
-            *self._grid.rows(ids, first, count + ahead),
-            count=count,
-            time=self.time_of(first),
-            period=self.rules.period,
-            blocks=self._grid.held,
-            arrived=arrived,
-        )
+        self._store.keep_only(self.peers.nodes)
+        bits = self._store.batch(ids, first, count, ahead, self.time_of(first))
+        self.lagging = self._store.lag_check.lagging
+        return bits
 
 
 def _taken(block: Block) -> int:

@@ -26,6 +26,36 @@ class Decoded(NamedTuple):
     thresholds: Floats
     """One more than `signs`: the last is where the last bit moved the threshold."""
     signs: Signs
+    moved: int = 0
+    """By how many slots aligning has put it later than it was placed."""
+
+
+def decode(placed: Sequence[Placed]) -> list[Decoded]:
+    """Repeat each node's rule, to find the threshold that each of its bits answered."""
+    decoded: dict[int, Decoded] = {}
+    # Blocks of like length go together, and the shorter are padded with skips.
+    classes = [each.block.readings.bit_length() for each in placed]
+    for size, run in groupby(sorted(range(len(placed)), key=classes.__getitem__), classes.__getitem__):
+        while indices := list(islice(run, _DECODED_AT_ONCE >> size)):
+            blocks = [placed[index].block for index in indices]
+            signs = _signs_and_a_skip(blocks)
+            thresholds = recover([block.start for block in blocks], signs.T).T
+            for index, levels, bits in zip(indices, thresholds, signs, strict=True):
+                node, start, block = placed[index]
+                count = block.readings
+                decoded[index] = Decoded(node, start, levels[: count + 1], bits[:count])
+    return [decoded[index] for index in range(len(placed))]
+
+
+def _signs_and_a_skip(blocks: Sequence[Block]) -> Signs:
+    """A row a block."""
+    longest = max(block.readings for block in blocks)
+    width = longest // 8 + 1
+    halves = [(block.masks, len(block.masks) // 2) for block in blocks]
+    # All masks and then all bits, as if they were those of one long block.
+    parts = [masks[:half] for masks, half in halves] + [masks[half:] for masks, half in halves]
+    joined = b"".join(part.ljust(width, b"\0") for part in parts)
+    return unpack_signs(joined, 4 * len(joined)).reshape(len(blocks), -1)[:, : longest + 1]
 
 
 class Grid:
@@ -33,25 +63,13 @@ class Grid:
         self.held: list[Decoded] = []
         """Replaced and never changed, so that a batch can keep it."""
 
-    def add(self, placed: Sequence[Placed]) -> None:
-        """Repeat each node's rule, to find the threshold that each of its bits answered."""
-        new: list[Decoded] = []
-        for readings, run in groupby(placed, lambda each: each.block.readings):
-            while part := list(islice(run, _DECODED_AT_ONCE // readings)):
-                # All masks and then all bits, as if they were those of one long block.
-                masks = np.frombuffer(b"".join(each.block.masks for each in part), np.uint8)
-                joined = masks.reshape(len(part), 2, -1).swapaxes(0, 1).tobytes()
-                signs = unpack_signs(joined, 4 * len(joined)).reshape(len(part), -1)[:, :readings]
-                and_a_skip = np.concatenate([signs, np.zeros((len(part), 1), np.int8)], axis=1)
-                thresholds = recover([each.block.start for each in part], and_a_skip.T).T
-                rows = zip(part, thresholds, signs, strict=True)
-                new += [Decoded(each.node, each.start, levels, bits) for each, levels, bits in rows]
-        self.held = self.held + new
+    def add(self, decoded: Sequence[Decoded]) -> None:
+        self.held = [*self.held, *decoded]
 
     def rows(self, ids: Sequence[str], first: int, count: int) -> tuple[Floats, Signs]:
         """Slots by nodes, with 0 where there is no bit. Where blocks overlap the newer counts."""
         thresholds, signs = np.zeros((count, len(ids))), np.zeros((count, len(ids)), np.int8)
-        for block, part, cells in _overlaps(self.held, ids, first, count):
+        for block, part, cells in overlaps(self.held, ids, first, count):
             thresholds[cells], signs[cells] = block.thresholds[part], block.signs[part]
         return thresholds, signs
 
@@ -62,12 +80,12 @@ class Grid:
 def midpoints(blocks: Sequence[Decoded], ids: Sequence[str], first: int, count: int) -> Floats:
     """Slots by nodes: midway between each threshold and the node's next one."""
     found = np.full((count, len(ids)), np.nan)
-    for block, part, cells in _overlaps(blocks, ids, first, count):
+    for block, part, cells in overlaps(blocks, ids, first, count):
         found[cells] = (block.thresholds[part] + block.thresholds[1:][part]) / 2
     return found
 
 
-def _overlaps(
+def overlaps(
     blocks: Sequence[Decoded], ids: Sequence[str], first: int, count: int
 ) -> Iterator[tuple[Decoded, slice, tuple[slice, int]]]:
     """Each block within these slots, the part of it that is, and that part's rows and column."""

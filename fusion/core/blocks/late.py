@@ -8,7 +8,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from fusion.core.bits import Bits
-from fusion.core.blocks.grid import Grid, Placed
+from fusion.core.blocks.grid import Grid, Placed, decode
 
 _ROWS = 1024  # of a batch that fills a hole
 
@@ -80,7 +80,7 @@ class _Holes:
         taken = []
         while self._waiting and self._waiting[0].placed.start < slot:
             taken.append(self._waiting.popleft().placed)
-        self._grid.add(taken)
+        self._grid.add(decode(taken))
         return taken
 
     def _roster(self, ids: Sequence[str]) -> Sequence[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from fusion.core.bits import Bits
 from fusion.core.estimation import estimate
 from fusion.core.roster import natural_order
-from fusion.core.rules import Rules
+from fusion.core.rules import MAX_ALIGN, Rules
 from fusion.core.trace import traced_bits
 from fusion.estimators.protocol import Estimates
 from fusion.maths.arrays import indices_in
@@ -19,6 +19,7 @@ from nodes.recordings.recording import Recording
 from nodes.simulated.samples import Stretch
 from onebit.offline.collect import collect
 from onebit.offline.counted import play_counted
+from onebit.offline.replay.lag_notes import LagNotes
 from onebit.offline.rivals.compare import tuned_rivals
 from onebit.offline.rivals.filters import median_of_known
 from onebit.offline.rivals.tuned import Tuned
@@ -43,6 +44,8 @@ class Comparison:
     bytes: int
     """What the nodes sent and received."""
     rivals: dict[str, Tuned]
+    notes: Sequence[str] = ()
+    """What the run has shown that may spoil the result."""
 
 
 def replay_recording(
@@ -52,18 +55,31 @@ def replay_recording(
     progress: Callable[[str, range], Iterable[int]],
     *,
     readings: bool,
+    align: int | None = None,
 ) -> Comparison:
+    """`align` is in slots, and stands for `slot.align`."""
     network = resolve_network(settings, recording.ids)
     _check_listed(recording.ids, network.roster, ", or choose the others with --only")
     if strangers := set(settings.trusted).difference(network.roster or recording.ids):
         raise InputError(f"trusted: {min(strangers)!r} is not one of the recording's nodes")
     block, whole = settings.slot.block, Stretch(recording.readings, recording.reference)
     estimator = network.recipe.build(for_blocks=bool(block))
-    rules = Rules(recording.period, roster=network.roster, block=block)
+    seconds = settings.slot.align if align is None else align * recording.period
+    rules = Rules(recording.period, roster=network.roster, block=block, align=seconds)
+    if rules.align_slots > MAX_ALIGN:
+        raise InputError(f"slot.align: that is over {MAX_ALIGN:,} of the recording's slots")
+    lags = LagNotes(recording, aligning=bool(seconds))
     thresholds = np.empty_like(recording.readings) if block else None
     playing = partial(progress, "Replaying")
     played, traffic = play_counted(
-        estimator, recording.ids, rules, whole, playing, readings=readings, thresholds=thresholds
+        estimator,
+        recording.ids,
+        rules,
+        whole,
+        playing,
+        readings=readings,
+        thresholds=thresholds,
+        on_batch=lags.see,
     )
     truths = recording.reference[skip:]
     errors = Errors.of(played.values[skip:] - truths, truths)
@@ -71,7 +87,9 @@ def replay_recording(
     rivals = tuned_rivals(
         recording.readings, recording.reference, skip, size, block, thresholds, tuning
     )
-    return Comparison(recording, settings.estimator, played, skip, errors, block, size, rivals)
+    return Comparison(
+        recording, settings.estimator, played, skip, errors, block, size, rivals, lags.notes()
+    )
 
 
 def traced_ids(path: Path) -> list[str]:
