@@ -12,6 +12,7 @@ Rows are nodes and columns are slots, with NaN for a gap.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from fusion.maths.arrays import Floats, Indices, Mask
@@ -32,6 +33,8 @@ _QUORUM = 1 / 3  # of the nodes must match, or the few that do are taken for cha
 _BIAS = 0.05  # slots; a parabola does not fit a peak more exactly than this
 _CELLS_AT_ONCE = 50_000  # bounds the memory, and keeps the transforms in the cache
 _TINY = 1e-12  # a variance, where rows are scaled to 1 at most; below it lies rounding
+
+_Spectra = NDArray[np.complex128]
 
 
 class Lags(NamedTuple):
@@ -166,11 +169,11 @@ def _correlate(rows: Floats, references: Floats, ripples: Floats) -> Floats:
     lags = rows.shape[1] - references.shape[1] + 1
     size = fft.next_fast_len(rows.shape[1], real=True)
 
-    def transforms(values: Floats) -> list[Floats]:
+    def transforms(values: Floats) -> list[_Spectra]:
         filled = _filled(values)
         return [fft.rfft(each, size) for each in (~np.isnan(values), filled, filled**2)]
 
-    def sums(ours: Floats, theirs: Floats) -> Floats:
+    def sums(ours: _Spectra, theirs: _Spectra) -> Floats:
         return np.asarray(fft.irfft(ours * theirs.conj(), size)[:, :lags])
 
     (heard, x, xx), (known, y, yy) = transforms(rows), transforms(references)
@@ -202,7 +205,8 @@ def _independent_samples(rows: Floats, references: Floats, starts: Indices) -> F
     spectrum = np.abs(fft.rfft(residuals)) ** 2
     by_colour = 4 * _participation(spectrum) * shared.mean(axis=1)
     by_events = 3 * _participation(y**2) / _HAAR  # a Gaussian's kurtosis is 3
-    return np.minimum(by_colour, by_events)
+    samples: Floats = np.minimum(by_colour, by_events)
+    return samples
 
 
 def _participation(energies: Floats) -> Floats:

@@ -102,7 +102,10 @@ class Diagnosis:
 
     def _lagging(self) -> Iterator[Finding]:
         if lagging := self._centre.lagging:
-            names, apart = sorted(lagging.nodes, key=natural_order), lagging.apart * self._status.period
+            names, apart = (
+                sorted(lagging.nodes, key=natural_order),
+                lagging.apart * self._status.period,
+            )
             yield Finding(
                 "lagging",
                 f"the nodes show the signal up to {apart:.2g} s apart, which blurs the estimate: "

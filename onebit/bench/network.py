@@ -33,6 +33,7 @@ _TIMEOUT_SECONDS = 900  # no measurement takes this long unless it has hung
 _MEMORY_LIMIT_MB = 500  # the target for 100,000 nodes
 _BLOCK = 1000  # ten blocks a second from each node
 _HERTZ = 1e4  # the paper's rate of readings
+_SKEW_SECONDS = 0.005  # the standard deviation of the clocks' errors, as with NTP over Wi-Fi
 
 
 def rate_rows(quick: bool) -> Iterator[BenchRow]:
@@ -132,6 +133,28 @@ def block_rows(quick: bool) -> Iterator[BenchRow]:
         steered = _ours(nodes, seconds / 2, method=method)
         rates = most["readings_per_second"], steered[_RATE] * steered["bits_a_slot"]
         yield BenchRow(f"{what}, flat out", "steered", unit, *rates, 50, details=most)
+
+
+def clock_rows(quick: bool) -> Iterator[BenchRow]:
+    nodes, seconds = (5, 0.3) if quick else (100, 10)
+    signal = {"kind": "noise", "frequency": 200}
+    runs = []
+    for skew, align in ((_SKEW_SECONDS, 8 * _SKEW_SECONDS), (0, 0)):
+        given = {
+            "slot": {"period": 1 / _HERTZ, "block": _BLOCK, "align": align},
+            "simulation": {"nodes": nodes, "skew": skew, "signal": signal},
+            "estimator": "track",
+        }
+        with (
+            _network(given) as (_, settings),
+            _start("onebit", "nodes", "-c", settings, stderr=subprocess.DEVNULL),
+        ):
+            runs.append(_result("onebit.bench.subject", "blocks", settings, seconds))
+    skewed, true = runs
+    what = f"{nodes} nodes at 10 kHz, clocks {1e3 * _SKEW_SECONDS:g} ms apart, aligned"
+    yield BenchRow(what, "true clocks", "NMSE", skewed["nmse"], true["nmse"], at_most=2)
+    rates = skewed["readings_per_second"], nodes * _HERTZ
+    yield BenchRow(what, "sent", "readings/s", *rates, 0.98, details=skewed)
 
 
 def _in_blocks(nodes: int, hertz: float, seconds: float, method: dict[str, str]) -> Figures:

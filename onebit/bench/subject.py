@@ -85,11 +85,12 @@ def _blocks(service: Service, seconds: float) -> dict[str, float]:
     service.listeners.append(note)
     service.run(stop)
     times, cpu, slots, nodes = np.array(marks).T
-    elapsed = times[-1] - times[0]
+    elapsed, errors = times[-1] - times[0], status.accuracy.score()
     return {
         "readings_per_second": float(slots[1:] @ nodes[1:] / elapsed),
         "share_of_a_core": float((cpu[-1] - cpu[0]) / elapsed),
         "shed_slots": status.shed_slots,
+        "nmse": (errors and errors.nmse) or 0,
         "early_megabytes": sizes[0],
         "megabytes": _resident_megabytes(),
     }

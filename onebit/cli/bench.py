@@ -19,6 +19,7 @@ class Part(StrEnum):
     SCALE = auto()
     MEMORY = auto()
     BLOCKS = auto()
+    CLOCKS = auto()
     CONNECTIONS = auto()
 
 
@@ -30,6 +31,7 @@ def bench(
     """Measure speed and memory, each beside its peer. It takes over ten minutes."""
     from onebit.bench.network import (
         block_rows,
+        clock_rows,
         connection_rows,
         memory_rows,
         rate_rows,
@@ -38,7 +40,15 @@ def bench(
     )
     from onebit.bench.solving import solver_rows
 
-    measures = (solver_rows, rate_rows, scale_rows, memory_rows, block_rows, connection_rows)
+    measures = (
+        solver_rows,
+        rate_rows,
+        scale_rows,
+        memory_rows,
+        block_rows,
+        clock_rows,
+        connection_rows,
+    )
     parts = dict(zip(Part, measures, strict=True))
     rows: list[BenchRow] = []
     obstacle = why_no_mosquitto()

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from broker.arrays.masks import pack_signs, unpack_signs
 from broker.arrays.steering import Steering, recover
 from broker.blocks import COLD, TOP, Block, BlockEncoder, RuleState, format_block, parse_block
+from fusion.core.blocks.grid import Placed, decode
 
 quick = settings(max_examples=100, deadline=None, derandomize=True)
 levels = st.builds(lambda m, e: m * 2.0**e, st.integers(-(2**24), 2**24), st.integers(-42, 52))
@@ -106,3 +107,14 @@ def test_the_step_grows_under_bits_that_are_pure_noise():
 @pytest.mark.parametrize("before", [20, 0, np.inf, -np.inf])
 def test_a_steady_or_stuck_node_finds_the_next_reading_soon(before):
     assert steered([before] * 2000 + [21.5] * 200)[2100:] == pytest.approx(21.5, rel=0.01)
+
+
+def test_blocks_of_a_stuck_sensor_are_decoded_without_a_step_for_each_bit(monkeypatch):
+    node, placed, wanted = BlockEncoder(), [], []
+    for length in (1000, 999, 1000, 600, 3):
+        for _ in range(length):
+            wanted.append(node.threshold)
+            node.add(True)
+        placed.append(Placed("a", 0, parse_block(node.take())))
+    monkeypatch.delattr(Steering, "follow")
+    assert [level for each in decode(placed) for level in each.thresholds[:-1]] == wanted

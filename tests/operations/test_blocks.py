@@ -4,9 +4,11 @@ import csv
 import json
 import math
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 from numpy.testing import assert_allclose
 
 from broker.blocks import BlockEncoder
@@ -14,6 +16,7 @@ from onebit import read_trace
 from tests.support.processes import onebit
 from tests.support.waiting import until
 
+EXAMPLES = Path(__file__).parents[2] / "examples"
 SLOT = {"period": 0.001, "block": 100, "deadline": 2}
 # A centre whose estimator needs twice the real time, unless it is hurried.
 SLOW = """
@@ -104,3 +107,13 @@ def test_a_centre_that_falls_behind_says_that_it_hurries_and_sheds_nothing(lab):
     centre.says("it hurries the estimator")
     assert "hurried" in [each["kind"] for each in json.loads(lab.get("/live.json")[1])["findings"]]
     assert lab.metric("onebit_shed_slots_total") == 0
+
+
+def test_the_example_of_skewed_clocks_is_aligned_live(lab):
+    example = yaml.safe_load((EXAMPLES / "skewed-clocks.yaml").read_text())
+    settings = lab.settings(**example)
+    lab.start("fusion", settings).says("taking blocks")
+    lab.start("nodes", settings)
+    until(lambda: 0 < (lab.metric("onebit_nmse") or 1) < 2e-3, timeout=60)
+    errors = [lab.metric("onebit_node_clock_error_seconds", node=f"sim-{n}") for n in range(1, 31)]
+    assert np.std(errors) == pytest.approx(example["simulation"]["skew"], rel=0.4)

@@ -150,7 +150,8 @@ class Aligner:
         scale.narrow = 0 if astray.any() else (scale.narrow - 1) % _WIDE_EVERY
         window = rows[:, reach:-reach]
         found = np.flatnonzero(~np.isnan(lags.lags))
-        scale.exact = len(found) > _MOST_FOUND * np.count_nonzero(~np.isnan(lags.misfits)) and bool(
+        most_found = len(found) > _MOST_FOUND * int(np.count_nonzero(~np.isnan(lags.misfits)))
+        scale.exact = most_found and bool(
             scale.slots**2 * np.median(lags.variances[found]) < _EXACT_VARIANCE
         )
         if scale.slots == 1:
@@ -190,7 +191,7 @@ class Aligner:
     def _fit_worse(self, lags: Lags) -> Mask:
         """The nodes that fit far worse than they used to, and not because the signal has faded."""
         usual = np.array([node.usual or (np.inf, np.inf) for node in self._nodes.values()])
-        return (_fits(lags) > _WORSE * usual).all(axis=1)
+        return np.asarray((_fits(lags) > _WORSE * usual).all(axis=1))
 
     def _note_fit(self, lags: Lags) -> None:
         for node, fit, plain in zip(self._nodes.values(), _fits(lags), lags.plain, strict=True):
@@ -211,13 +212,13 @@ class Aligner:
         self._doubts.append((max(now, self._released_until), doubt))
 
     def _move(self, first: int, end: int) -> tuple[list[Placed], list[Decoded]]:
-        """Whole slots are all that a block can move by. The rounding errors are diffused across
-        the nodes, so that they cancel in the estimate."""
+        """Blocks move by whole slots, rounded so that the nodes' errors cancel in their mean."""
         total = sum(node.rounding for node in self._nodes.values() if node.end >= first)
         moved, decoded, waiting = [], [], []
         for each in self._waiting:
             node, (name, start, block) = self._nodes[each.placed.node], each.placed
-            unmoved = wanted = start - each.position
+            unmoved = start - each.position
+            wanted = float(unmoved)
             if node.clock.known:
                 offset = node.clock.offset(start + block.readings / 2)
                 wanted = min(max(offset, unmoved - self._align), unmoved + self._align)

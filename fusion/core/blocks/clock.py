@@ -13,8 +13,8 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from broker.blocks import COLD
 from fusion.core.blocks.grid import Decoded, Placed
+from fusion.core.blocks.placing import is_opening
 from fusion.maths.arrays import Floats
 
 COLD_READINGS = 64  # a threshold's search from a cold start looks alike on all nodes, but is no lag
@@ -56,7 +56,7 @@ class Clock:
     def take(self, placed: Placed, decoded: Decoded, date: float | None) -> int:
         """Keep a block's thresholds, and give its position. `date` is its start by its time."""
         start, block = placed.start, placed.block
-        cold = (block.first, block.start) == (0, COLD)
+        cold = is_opening(block)
         jumped = self._base is None or (
             abs(start - block.first - self._base - self._origin) > 2 * self._align + 1
         )
@@ -91,8 +91,8 @@ class Clock:
         while kept and kept[0][0] + len(kept[0][1]) < position:
             kept.popleft()
 
-    def correct(self, offset: float, variance: float, at: float, now: float, hold: float) -> bool:
-        """Take an offset that was measured around the slot `at`. True if it is news: a step.
+    def correct(self, offset: float, variance: float, at: float, now: float, hold: float) -> None:
+        """Take an offset that was measured around the slot `at`.
 
         The rate is followed for `hold` slots more, and beyond that while it is clearly not 0.
         """
@@ -119,7 +119,6 @@ class Clock:
             )
         significant_for = ((self._rate / _SIGMAS) ** 2 - self._covariance[2]) / _RATE_WANDER
         self.known, self._locked_until = True, now + max(hold, significant_for)
-        return stepped
 
     def _predict(self, now: float) -> None:
         if self.known:

@@ -35,7 +35,9 @@ def decode(placed: Sequence[Placed]) -> list[Decoded]:
     decoded: dict[int, Decoded] = {}
     # Blocks of like length go together, and the shorter are padded with skips.
     classes = [each.block.readings.bit_length() for each in placed]
-    for size, run in groupby(sorted(range(len(placed)), key=classes.__getitem__), classes.__getitem__):
+    for size, run in groupby(
+        sorted(range(len(placed)), key=classes.__getitem__), classes.__getitem__
+    ):
         while indices := list(islice(run, _DECODED_AT_ONCE >> size)):
             blocks = [placed[index].block for index in indices]
             signs = _signs_and_a_skip(blocks)

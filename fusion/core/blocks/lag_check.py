@@ -95,7 +95,7 @@ class LagCheck:
         std, spread = _blur(rows[found], lags.lags[found] - lags.lags[found].mean())
         if std < _HARMFUL * spread:
             return None
-        names = [self._sample[index] for index in np.flatnonzero(lagging)]
+        names = [self._sample[index] for index in np.flatnonzero(lagging).tolist()]
         return Lagging(names, scale * float(np.ptp(lags.lags[found])), std)
 
 
@@ -104,7 +104,7 @@ def _blur(rows: Floats, lags: Floats) -> tuple[float, float]:
     columns = np.arange(rows.shape[1])
 
     def later(row: Floats, lag: float) -> Floats:
-        return np.interp(columns - lag, columns, row, left=np.nan, right=np.nan)
+        return np.asarray(np.interp(columns - lag, columns, row, left=np.nan, right=np.nan))
 
     rows = rows - known_means(rows)[:, None]
     signal = known_means(np.array(list(map(later, rows, -lags))).T)
