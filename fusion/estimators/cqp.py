@@ -13,6 +13,7 @@ from fusion.maths.dither import LARGEST, AutoDither, Dither
 from fusion.maths.lock import Lock
 from fusion.maths.majority import Majority
 from fusion.maths.noise import Noise
+from fusion.maths.quorum import Quorum
 from fusion.maths.scale import Scale
 from fusion.maths.solvers import ExactSolver, PiqpSolver
 
@@ -21,6 +22,9 @@ _UNIT_NOISE = Noise()
 # of σ that the next few slots are left out.
 _MANY_BITS = 50
 _RESTING_SLOTS = 7  # a change that matters unsettles the estimate, which ends the rest at once
+# A learned σ counts with this share until it is proven, which takes close thresholds, and while
+# outliers come or go, which may have inflated it.
+_DOUBTED = 0.5
 _DRAG = 3.0  # in σ: how far outliers may move a settled estimate from the majority's
 
 
@@ -42,16 +46,21 @@ class CqpEstimator:
         self._rng = np.random.default_rng(seed)
         self._nodes = 0
         self._majority = Majority()
+        self._quorum = Quorum()
         self._scale = Scale()
         self._lock = Lock()
+        self._has_quorum = True  # without one σ is kept, or it would grow until all nodes agree
         self._resting = 0  # the slots for which σ is left as it is
 
     def enrol(self, ids: Sequence[str]) -> None:
         self._nodes = len(ids)
         self._majority.enrol(ids)
+        self._quorum.enrol(ids)
 
     def thresholds(self) -> Floats:
         noise_std = self.noise.typical_std if self.noise else self._scale.std
+        if not (self.noise or self._scale.known):
+            noise_std *= _DOUBTED
         # Dither finer than the floats around the centre would be rounded away.
         noise_std = max(noise_std, 1e-12 * abs(self._centre))
         return self._centre + self._dither.draw(self._rng, self._nodes, noise_std)
@@ -63,9 +72,11 @@ class CqpEstimator:
         value = solve_cqp(self._current_solver(), thresholds, signs, tally)
         if self._resting:
             self._resting -= 1
-        elif self.noise is None:
-            # Before the vote: nodes chosen by this slot's own bits would bias σ downwards.
-            self._learn_scale(thresholds, signs)
+        else:
+            if self.noise is None and (self._has_quorum or self._quorum.has_successors):
+                # Before the vote: nodes chosen by this slot's own bits would bias σ downwards.
+                self._learn_scale(thresholds, signs)
+            self._majority.rank(thresholds, signs, self._centre)
             self._resting = _RESTING_SLOTS if tally.bits >= _MANY_BITS else 0
         self._majority.observe(signs)
         # The estimate is the CQP of all bits, but outliers must not lead the thresholds away.
@@ -82,21 +93,34 @@ class CqpEstimator:
             self._follow(believed, consensus)
         if cause or not self._majority.unanimous:
             self._resting = 0
+        if not (self._has_quorum and self._quorum.idle and self._majority.unanimous):
+            self._vote(cause, thresholds, signs)
+        if not self._has_quorum:
+            cause = Cause.DISAGREEMENT
         return Estimate(value, tally.bits, None, tally.saturated, not cause, cause)
+
+    def _vote(self, cause: Cause | None, thresholds: Floats, signs: Signs) -> None:
+        majority = self._majority
+        if cause is None:
+            self._quorum.vote(majority.present, majority.agreeing, majority.dissenting)
+        self._has_quorum = self._quorum.is_met(majority.present)
+        if not self._has_quorum:
+            self._quorum.observe_successors(majority.present, thresholds, signs)
 
     def _learn_scale(self, thresholds: Floats, signs: Signs) -> None:
         if self._majority.split:
             self._dither.rescale(self._scale.widen())
         else:
             self._dither.rescale(self._scale.observe(thresholds, self._majority.core(signs)))
-        self._majority.rank(thresholds, signs)
 
     def _cause(self, believed: Tally, consensus: float, value: float) -> Cause | None:
         noise_std = self.noise.typical_std if self.noise else self._scale.proven
+        if not self.noise and self._majority.in_flux:
+            noise_std *= _DOUBTED
         if not self._lock.observe(believed, consensus, noise_std):
             self._majority.forget_bracket()
         return find_cause(
-            found=self._majority.bracketed,
+            found=self._majority.bracketed and not self._lock.strayed,
             learned=bool(self.noise or self._scale.known),
             agreed=abs(value - consensus) <= _DRAG * noise_std,
         )

@@ -29,19 +29,20 @@ _ALARM = 5.0  # chance gets this far about once in e⁵ tries
 _CEILING = _ALARM + 1.2 * _WORTH  # so that it takes two contradictions to end an alarm
 
 _MEMORY = 0.05  # the newest slot's weight in the running means
-_STEADY = 4.0  # σ has not converged while it is beyond this factor of its running mean
+_PROOFS = 3  # contradictions that a steady σ must rest on: a broken node may have caused the first
+_STEADY = 3.0  # σ has not converged while it is beyond this factor of its running mean
 
 
 class Scale:
     def __init__(self) -> None:
         self.std = self._usual = self._gap = 1.0
         self._missing = _CEILING
+        self._proofs = 0
         self._last = (0.0, 0)  # threshold and sign
 
     @property
     def known(self) -> bool:
-        steady = 1 / _STEADY < self.std / self._usual < _STEADY
-        return steady and (self._missing < _ALARM or self._fine)
+        return self._fine or (self._proofs >= _PROOFS and self._missing < _ALARM)
 
     @property
     def proven(self) -> float:
@@ -75,12 +76,14 @@ class Scale:
         # The recursion alone would be too slow if σ is a thousand times too large.
         cut = 1.0 if seen or self._missing < _ALARM else math.exp(-min(2 * expected, 1))
         least = float(contradictions[(seen - 1) // 2]) / _FAR if seen else 0
+        self._proofs += seen
         self._multiply(max(cut * math.exp(min(step, 1)), least / self.std))
         return cut
 
     def widen(self) -> float:
         """The readings lie further apart than the thresholds reach. Gives σ's factor."""
         self._multiply(_WIDEN)
+        self._missing = 0
         return _WIDEN
 
     @property
@@ -90,3 +93,5 @@ class Scale:
     def _multiply(self, factor: float) -> None:
         self.std = min(self.std * factor, LARGEST)
         self._usual *= (self.std / self._usual) ** _MEMORY
+        if not 1 / _STEADY < self.std / self._usual < _STEADY:
+            self._proofs = 0

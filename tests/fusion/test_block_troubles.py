@@ -22,7 +22,7 @@ from fusion.service.status import Status
 from tests.fusion.test_block_centre import Counter
 
 K, DEADLINE, START, HOUR = 16, 5, 1_000_000, 3600
-both_estimators = pytest.mark.parametrize("estimator", ["track"])
+both_estimators = pytest.mark.parametrize("estimator", ["cqp", "track"])
 dated_or_not = pytest.mark.parametrize("clock", [0, None], ids=["dated", "undated"])
 
 

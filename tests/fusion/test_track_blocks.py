@@ -161,7 +161,7 @@ def test_it_looks_ahead_on_the_papers_sine(period, loss, target):
     tracker = BlockTracker()
     tracker.enrol(list(map(str, range(100))))
     found = [
-        tracker.update_many(thresholds[k : k + 304], signs[k : k + 304], 256)
+        tracker.update_many(thresholds[k : k + 304], signs[k : k + 304], 256, block=256)
         for k in range(0, 1024, 256)
     ]
     errors = np.concatenate([each.values for each in found[1:]]) - truths[256:1024]

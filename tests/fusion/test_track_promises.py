@@ -196,35 +196,3 @@ def test_its_std_grows_while_it_follows_a_node_that_has_stuck():
     run = play(readings)
     assert run.values[300:].max() > 21.35
     assert (np.abs(run.values - 21.3) < 3 * run.stds)[312:335].all()
-
-
-FAULTS = {
-    "stuck high": lambda rng, readings: np.inf,
-    "stuck low": lambda rng, readings: -np.inf,
-    "error code": lambda rng, readings: 1000,
-    "shifted": lambda rng, readings: readings - 300,
-    "random": lambda rng, readings: rng.choice([-np.inf, np.inf], readings.shape),
-    "silent": lambda rng, readings: np.nan,
-}
-
-
-def with_a_broken_minority(seed):
-    """A random network's errors and stds in its σ, in the slots that are settled, and else NaN."""
-    rng = np.random.default_rng(seed)
-    way, nodes = rng.choice(["steered", "steered", "blocks"]), rng.integers(3, 10)
-    unit, truths = rng.choice([1e-3, 1, 1e3]), rng.choice([0, 200, -5000]) + sine(450, 300, 5)
-    readings = truths[:, None] + rng.uniform(-1, 1, nodes) + rng.normal(size=(450, nodes))
-    for node in range(min(rng.integers(1, 5), (nodes - 1) // 2)):
-        fault, onset = FAULTS[rng.choice(list(FAULTS))], rng.choice([0, 150])
-        readings[onset:, node] = fault(rng, readings[onset:, node])
-    readings[rng.random(readings.shape) < rng.choice([0, 0.2, 0.4])] = np.nan
-    run = play(unit * readings, way, seed)
-    return np.where(run.settled, [np.abs(run.values / unit - truths), run.stds / unit], np.nan)
-
-
-def test_the_estimate_stays_with_a_healthy_majority():
-    """Over many networks, since a fault within the tolerances misleads a single one for a while."""
-    errors, stds = np.stack([with_a_broken_minority(seed) for seed in range(30)], axis=1)
-    assert np.mean(errors > 5 + 5 * stds) < 0.05
-    assert np.isfinite(errors[:, 350:]).mean() > 0.85
-    assert np.mean(np.nanmax(errors[:, 350:], axis=1) < 5) >= 0.9

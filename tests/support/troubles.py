@@ -7,9 +7,10 @@ A slot is a second. Errors are in σ, the nodes' noise, which no estimator is to
 
 import json
 import math
+import multiprocessing
 import sys
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from fusion.core.rules import Rules
 from fusion.core.steered import SteeredCentre
 from fusion.estimators.protocol import Calibrating
 from fusion.estimators.recipe import Recipe
+from fusion.maths.solvers import ExactSolver
 
 TROUBLED, RECOVERED, SLOTS = 450, 800, 900  # troubles end by the first, and are over by the second
 EPOCH = 1_000_000
@@ -48,6 +50,13 @@ class Network:
     delayed: np.ndarray
     restarts: set
     story: list
+    trusted: tuple = ()
+
+
+def untroubled(estimator, block, truths, readings, **options):
+    """A network whose masks are all clear, for a test to set."""
+    masks = np.zeros((4, *readings.shape), bool)
+    return Network(estimator, block, 1, truths, readings, *masks, set(), [], **options)
 
 
 def draw(seed):
@@ -89,7 +98,8 @@ def draw(seed):
 
 def _estimator(network, before):
     """A centre that restarts keeps what its state file would."""
-    built = Recipe(network.estimator).build(for_blocks=bool(network.block))
+    recipe = Recipe(network.estimator, solver=ExactSolver, trusted=network.trusted)
+    built = recipe.build(for_blocks=bool(network.block))
     if isinstance(before, Calibrating):
         built.restore(json.loads(json.dumps(before.state())))
     return built
@@ -134,7 +144,7 @@ def _messages(network):
 
 def _in_blocks(network):
     centre, arrivals = None, _messages(network)
-    for slot in range(SLOTS + 3 * network.block):
+    for slot in range(len(network.truths) + 3 * network.block):
         if not centre or slot in network.restarts:
             estimator = _estimator(network, centre and centre.estimator)
             centre = BlockCentre(estimator, Rules(1, block=network.block), slot, EPOCH + slot)
@@ -146,11 +156,32 @@ def _in_blocks(network):
 
 def play(network):
     """Each slot's error, its std, and whether it is settled."""
-    values, stds, settled = np.zeros((3, 2 * SLOTS))
+    count = len(network.truths)
+    values, stds, settled = np.zeros((3, 2 * count))
     for slots, found in (_in_blocks if network.block else _steered)(network):
         values[slots], stds[slots], settled[slots] = found.values, found.stds, found.settled
-    errors = values[:SLOTS] / network.unit - network.truths
-    return errors, np.nan_to_num(stds[:SLOTS]) / network.unit, settled[:SLOTS] > 0
+    errors = values[:count] / network.unit - network.truths
+    return errors, np.nan_to_num(stds[:count]) / network.unit, settled[:count] > 0
+
+
+def with_a_broken_minority(seed, estimator, block):
+    """3 to 9 nodes, of which up to just under half break for good, and up to 40% loss."""
+    rng = np.random.default_rng(seed)
+    nodes, unit = rng.integers(3, 10), rng.choice([1e-3, 1, 1e3])
+    truths = rng.choice([0, 200, -5000]) + 5 * np.sin(2 * np.pi * np.arange(450) / 300)
+    readings = truths[:, None] + rng.uniform(-1, 1, nodes) + rng.normal(size=(450, nodes))
+    story = []
+    for node in range(min(rng.integers(1, 5), (nodes - 1) // 2)):
+        fault, onset = str(rng.choice(list(FAULTS))), int(rng.choice([0, 150]))
+        readings[onset:, node] = FAULTS[fault](rng, readings[onset:, node])
+        story.append((fault, onset))
+    readings[rng.random(readings.shape) < (loss := rng.choice([0, 0.2, 0.4]))] = np.nan
+    network = untroubled(estimator, block, truths, unit * readings)
+    return replace(network, unit=unit, story=[*story, ("loss", float(loss))])
+
+
+def far_off(errors, stds, settled):
+    return settled & (np.abs(errors) > 5 + 5 * stds)
 
 
 def judge(seed):
@@ -158,17 +189,30 @@ def judge(seed):
     network = draw(seed)
     errors, stds, settled = play(network)
     whole_blocks = slice(RECOVERED, SLOTS - (network.block or 0))
-    return int(np.sum(settled & (np.abs(errors) > 5 + 5 * stds))), settled[whole_blocks].mean()
+    return int(far_off(errors, stds, settled).sum()), settled[whole_blocks].mean()
+
+
+def _broken(seed, estimator, block):
+    errors, stds, settled = play(with_a_broken_minority(seed, estimator, block))
+    return far_off(errors, stds, settled).mean(), settled[350:434].mean()
 
 
 def main(draws):
-    print("estimator  way      far off: slots    draws   settled once healthy: slots    draws")
-    for first, way in enumerate(["steered", "steered", "blocks", "blocks"]):
-        wrong, healthy = np.array([judge(seed) for seed in range(first, draws, 4)]).T
-        print(
-            f"{draw(first).estimator:10} {way:8} {wrong.mean() / SLOTS:14.3%} "
-            f"{np.mean(wrong > 0):8.1%} {healthy.mean():29.1%} {np.mean(healthy > 0.85):8.1%}"
-        )
+    print("                            far off: slots    draws  settled at the end: slots    draws")
+    ways = [(name, block) for block in (None, 16) for name in ("cqp", "track")]
+    with multiprocessing.Pool() as pool:
+        for first, (name, block) in enumerate(ways):
+            troubles = np.array(pool.map(judge, range(first, draws, 4))) / [SLOTS, 1]
+            broken = pool.starmap(_broken, [(seed, name, block) for seed in range(300)])
+            for what, (wrong, share) in (
+                ("troubles", troubles.T),
+                ("minority", np.transpose(broken)),
+            ):
+                print(
+                    f"{what} {name:6} {'blocks' if block else 'steered':8} {wrong.mean():17.3%} "
+                    f"{np.mean(wrong > 0):8.1%} {share.mean():26.1%} {np.mean(share > 0.85):8.1%}",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

@@ -132,6 +132,10 @@ WAKE_STD = 0.7
 UNSEEN_JUMP = 0.2
 # Readings are coarse if they rest for over this share of the time. Noisy ones rest far less.
 COARSE_SHARE = 0.2
+# The estimate is not settled while nodes with more than this share in it are being chased.
+CHASED_SHARE = 0.15
+# Nor is it for this many slots more, in which the last step's overshoot is taken back.
+CHASE_SLOTS = 5
 # The largest step that a coarse sensor is taken to have, as a share of its reading.
 COARSEST_STEP = 0.25
 

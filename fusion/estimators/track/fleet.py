@@ -54,7 +54,7 @@ class Fleet:
     rest: Floats = _column()
     """How many bits in a row one unchanging reading explains."""
     varies: Mask = _column(False)
-    """Its reading has changed at some time."""
+    """Its reading has changed at some time since it was last flagged."""
     coarse: Mask = _column(False)
     """It has been seen to rest and then to change."""
 
@@ -99,7 +99,7 @@ class Fleet:
         present = self.present
         if (present & self.healthy).any():
             return False
-        new = present & ~(self.founder | self.member | self.stuck) & self.varies
+        new = present & ~(self.founder | self.stuck) & self.varies
         count = np.count_nonzero(new)
         return bool(count >= c.QUORUM and 2 * count > np.count_nonzero(present))
 

@@ -81,6 +81,8 @@ class FaultDetector:
         self._move_baselines(fleet, found, healthy, slots)
 
         doubt = found.split if all_work else 0.0
+        if found.excused.any():
+            doubt = float(np.hypot(doubt, found.distance @ (found.excused & working) / workers))
         if not (fleet.member & healthy & (excess <= 1) & (fleet.suspicion < c.CUSUM_LIMIT)).all():
             _flag(fleet, found)
             _take_in(fleet, found, bits)
@@ -132,7 +134,7 @@ def _flag(fleet: Fleet, found: Deviations) -> None:
     faults: Indices = np.where(side > 0, Fault.HIGH, Fault.LOW)
     faults[~(found.excess > 1) & ~running] = Fault.ERRATIC
     faults[(found.frozen > 1) & ~running] = Fault.FROZEN
-    fleet.fault[new] = faults[new]
+    fleet.fault[new], fleet.varies[new] = faults[new], False
 
 
 def _take_in(fleet: Fleet, found: Deviations, new_bits: Floats | Mask) -> None:

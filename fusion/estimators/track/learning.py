@@ -141,14 +141,21 @@ def _innovations(scores: Scores, scales: Floats, pooling: Floats) -> Floats:
     return clipped((scores.offset - scores.information * common) * scales / _SCORE_STD, -2.0, 2.0)
 
 
-def weigh_bits(fleet: Fleet, used: Mask) -> Floats:
-    """Each bit's weight, from 0 to 1, for the level and for what is learned of the fleet.
-
-    A node whose bits have been alike for far longer than the others' has jumped. Its P is raised
-    so that its offset follows, and until it has, the node must not drag the others along.
-    """
+def excess_runs(fleet: Fleet, used: Mask) -> Floats:
+    """By how many bits each node's run of equal ones is longer than the median node's."""
     runs = np.abs(fleet.run)
-    runs -= medians(sample(used), runs)[0]
-    if (far := runs > c.JUMP_RUN).any():
-        fleet.variance[far] = np.maximum(fleet.variance[far], np.exp(2 * fleet.log_noise[far]))
+    return runs - medians(sample(used), runs)[0]
+
+
+def weigh_bits(runs: Floats, used: Mask) -> Floats:
+    """Each bit's weight, from 0 to 1. A node that has jumped must not drag the others along."""
     return np.where(used, 1 / (1 + np.maximum(runs - c.LONG_RUN, 0) ** 2 / 4), 0)
+
+
+def chase(fleet: Fleet, runs: Floats) -> None:
+    """Raise P where a node has jumped, so that its steps double, as in an exponential search."""
+    if (far := runs > c.JUMP_RUN).any():
+        doublings = np.where(fleet.healthy, np.minimum(runs, c.STUCK_BITS) - c.JUMP_RUN - 1, 0)
+        least = np.exp(2 * fleet.log_noise) * 4**doublings
+        fleet.variance[far] = np.maximum(fleet.variance, least)[far]
+        fleet.trend[far] = 0  # or the score for q would raise P a second time

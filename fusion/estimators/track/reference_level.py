@@ -40,9 +40,9 @@ class ReferenceLevel:
             return None
         shares, healthy = fleet.weight / fleet.weight.sum(), fleet.healthy
         corrections = self._corrections(fleet, trusted, slots)
-        # A suspect's offset is cut back to its tolerance, and a flagged node's to its baseline.
+        # A suspect's offset is cut back the more, the further out it is, and a flagged node's in full.
         suspect, change = health.excess > 1, np.where(healthy, fleet.offset - fleet.baseline, 0)
-        offsets = fleet.baseline + change / np.sqrt(np.maximum(health.excess, 1))
+        offsets = fleet.baseline + change / np.maximum(health.excess, 1)
         self.level = float(shares @ (offsets - corrections))
 
         # Errors of single offsets average out: Σ share²·(P + what the bits may not have shown yet).
@@ -50,13 +50,14 @@ class ReferenceLevel:
         own = np.where(healthy, variances, 0) + c.JUMP_VARIANCE * resting * jumps**2
         variance = float(shares**2 @ (own + (c.UNSEEN_WANDER * health.tolerances.wander) ** 2))
         # These do not.
-        running = np.abs(fleet.run) > c.JUMP_RUN  # its bits bound its offset on one side only
+        # Equal bits bound an offset on one side only, and the more surely the longer they last.
+        running = clipped((np.abs(fleet.run) - c.LONG_RUN) / (c.JUMP_RUN - c.LONG_RUN), 0, 1)
         after_fade = counted if trusted.any() else health.present & (fleet.member | ~suspect)
         faded = float((fleet.offset - corrections) @ after_fade / np.count_nonzero(after_fade))
         biases = (
             c.JUMP_BIAS * resting**2 * (1 - resting) * float(shares @ jumps),  # a shared jump
             faded - self.level,  # a fade under way
-            float(shares @ np.where(suspect | running, change, 0)),  # suspects not yet flagged
+            float(shares @ (np.where(suspect, 1, running) * change)),  # suspects not yet flagged
             0.0 if (fleet.trusted & fleet.member).any() else health.doubt,
         )
         if self.holdover:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from fusion.estimators.track import constants as c
+from fusion.estimators.track.fleet import Fleet
 from fusion.estimators.track.motion import Gaussian
 from fusion.maths.arrays import Floats
 
@@ -33,3 +34,11 @@ def choose(
     return np.asarray(
         forecast.mean + near * spread + outer * np.sqrt(forecast.variance + variances)
     )
+
+
+def within_brackets(fleet: Fleet, otherwise: Floats, rng: np.random.Generator) -> Floats:
+    """For flagged nodes: in and just beyond their brackets, which shows soonest who is alive."""
+    chosen, closed = otherwise.copy(), ~fleet.healthy & np.isfinite(fleet.high - fleet.low)
+    low, high = fleet.low[closed], fleet.high[closed]
+    chosen[closed] = low + (high - low) * rng.uniform(-0.5, 1.5, len(low))
+    return chosen

@@ -14,7 +14,7 @@ from scipy.special import stdtrit
 from fusion.estimators.protocol import Fault
 from fusion.estimators.track import constants as c
 from fusion.estimators.track.fleet import Fleet, medians
-from fusion.maths.arrays import Floats, Indices
+from fusion.maths.arrays import Floats, Indices, Mask
 
 _MAD = 1.48  # turns a median absolute deviation into a standard deviation
 
@@ -34,6 +34,8 @@ class Deviations(NamedTuple):
     """(change / tolerance)² for each node that has come to rest, and else 0."""
     excess: Floats
     """The largest (deviation / tolerance)² of each node, by any of the three tests."""
+    excused: Mask
+    """Those that pass only because a coarse reading may be a whole step off."""
     split: float
     """Half the gap between two equal camps of nodes, which bits cannot choose between; or 0."""
 
@@ -95,8 +97,13 @@ class Tolerances:
         changed = np.minimum(*sizes) ** 2 / (allowed_change + by_gain)
         frozen = _frozen(fleet, change, allowed_change)
         excess = np.maximum(np.maximum(remote, changed), frozen)
+        excused = np.zeros(len(excess), np.bool_)
+        if by_step:
+            excused = remote * tolerance**2 > tolerance**2 - by_step
+            excused |= np.minimum(*sizes) ** 2 > allowed_change + by_gain - by_unseen_step
+            excused &= excess <= 1
 
-        if slots and len(sound := members[excess[members] <= 1]):
+        if slots and 2 * len(sound := members[excess[members] <= 1]) > len(voters):
             # Part of the scatter is only the offsets' own uncertainty, which is taken out.
             true_spread, true_wander = (
                 max((_MAD * each) ** 2 - 2 * offset_variance, 0) ** 0.5
@@ -106,7 +113,9 @@ class Tolerances:
         explained = by_noise + by_gain + by_unseen_step
         split = 0.0 if len(voters) % 2 else _split(fleet.offset[voters], explained)
         variance = noise + offset_variance
-        return Deviations(centre, variance, tolerance, distance, change, frozen, excess, split)
+        return Deviations(
+            centre, variance, tolerance, distance, change, frozen, excess, excused, split
+        )
 
     def _coarse_steps(
         self, signal: float, rest: float, bits: float, jump: float

@@ -1,5 +1,6 @@
 """One slot of the tracker, from thresholds to estimate."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -9,12 +10,13 @@ from fusion.estimators.protocol import Calibration, Estimate, Fault
 from fusion.estimators.settling import Cause, find_cause
 from fusion.estimators.track import constants as c
 from fusion.estimators.track.correlation import KnownNoise
-from fusion.estimators.track.learning import weigh_bits
+from fusion.estimators.track.fleet import Fleet
+from fusion.estimators.track.learning import chase, excess_runs, weigh_bits
 from fusion.estimators.track.likelihood import observe
 from fusion.estimators.track.motion import Gaussian, Motion
 from fusion.estimators.track.saved import Learned
 from fusion.estimators.track.search import Search
-from fusion.estimators.track.thresholds import choose
+from fusion.estimators.track.thresholds import choose, within_brackets
 from fusion.maths.arrays import Floats, Mask, Signs
 from fusion.maths.noise import Noise
 
@@ -47,7 +49,8 @@ class Tracker:
         self._known: tuple[Noise, KnownNoise] | None = None
         self._forecast, self._variances = Gaussian(0, 0), np.empty(0)
         self._bits = 1.0  # a running mean of the bits used a slot
-        self._idle_slots = self._alike_slots = self._alike_bits = 0
+        self._idle_slots = self._alike_slots = self._alike_bits = self._chase_slots = 0
+        self._log_variance: float | None = None  # a running mean, of the level's
         self._settled = False
         self._adopt(Learned(float(start)))
 
@@ -75,7 +78,10 @@ class Tracker:
             levels = self._phase.ask(len(learned.fleet.ids), self._rng)
         else:
             levels = self._foresee(self._phase)
-        return (levels + learned.fleet.offset)[: self._nodes]
+        thresholds = levels + learned.fleet.offset
+        if self._idle_slots > c.COAST_SLOTS:
+            thresholds = within_brackets(learned.fleet, thresholds, self._rng)
+        return thresholds[: self._nodes]
 
     def update(self, thresholds: Floats, signs: Signs) -> Estimate | None:
         fleet = self._learned.fleet
@@ -186,7 +192,8 @@ class Tracker:
         learned, fleet, known = self._learned, self._learned.fleet, self._configured()
         count, scales = int(np.count_nonzero(used)), np.sqrt(self._variances)
         self._bits += 0.1 * (count - self._bits)
-        weights = weigh_bits(fleet, used)
+        runs = excess_runs(fleet, used)
+        weights = weigh_bits(runs, used)
         powers, configured = (weights * known.powers, known.log_stds) if known else (weights, None)
         level, scores = observe(motion, self._forecast, gaps, scales, signs, powers)
         learner, reference = learned.learner, learned.reference
@@ -197,6 +204,7 @@ class Tracker:
             step[:] = 0
         learner.note_rest(fleet, step, 1, self._settled)
         learner.wake(fleet, woken, max(tolerances.spread, tolerances.swing))
+        chase(fleet, runs)
         log_odds, usual_slots = np.log(0.5 / scores.chance), 1 if self._settled else 0
         health = learned.detector.assess(
             fleet, level.mean, signs != 0, log_odds, usual_slots, learner.resting
@@ -213,8 +221,10 @@ class Tracker:
         vague = (
             learner.shrinking and not tolerances.slots and fleet.bits.max() <= 1.5 * c.YOUNG_BITS
         )
+        self._chase_slots = c.CHASE_SLOTS if _is_chasing(fleet) else max(self._chase_slots - 1, 0)
+        sure = self._note_variance(level.variance)
         cause = find_cause(
-            found=abs(self._alike_bits) < c.ALIKE_BITS,
+            found=abs(self._alike_bits) < c.ALIKE_BITS and sure and not self._chase_slots,
             learned=not vague and (zero is not None or tolerances.slots > 0),
             agreed=health.credible and zero is not None,
         )
@@ -231,6 +241,15 @@ class Tracker:
         std = (level.variance + variance) ** 0.5
         return Estimate(level.mean + reference.level, count, std, saturated, self._settled, cause)
 
+    def _note_variance(self, variance: float) -> bool:
+        """Whether the level is known about as well as usual. If not, the filters are groping."""
+        log_variance = math.log(variance or 1e-300)
+        if self._log_variance is None:
+            self._log_variance = log_variance
+        excess = log_variance - self._log_variance
+        self._log_variance += excess / c.RISE_SLOTS
+        return excess < 2 * math.log(c.SIGMAS)
+
     def _note_alike(self, total: int, count: int) -> bool:
         """Count the latest bits that were all alike, given the sum of this slot's signs."""
         alike = total if abs(total) == count else 0
@@ -239,6 +258,12 @@ class Tracker:
         self._alike_slots += 1
         self._alike_bits += alike
         return bool(alike)
+
+
+def _is_chasing(fleet: Fleet) -> bool:
+    """Whether nodes with a real say in the estimate have jumped, and it is not known how far."""
+    chased = (np.abs(fleet.run) > c.JUMP_RUN) & fleet.healthy & fleet.present
+    return bool(fleet.weight @ chased > c.CHASED_SHARE * fleet.weight.sum())
 
 
 def _restrained(level: Gaussian, forecast: Gaussian, gaps: Floats, scale: float) -> Gaussian:

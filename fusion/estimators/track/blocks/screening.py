@@ -11,12 +11,14 @@ import numpy as np
 from fusion.estimators.track import constants as c
 from fusion.estimators.track.blocks.demodulation import Window
 from fusion.estimators.track.blocks.variances import filled_means
-from fusion.estimators.track.fleet import sample
+from fusion.estimators.track.fleet import Fleet, sample
 from fusion.estimators.track.saved import Learned
-from fusion.maths.arrays import Floats, Indices, Mask
+from fusion.maths.arrays import Floats, Mask
 
 # An offset is a mean over this many slots, which averages the thresholds' hunting away.
 OFFSET_SLOTS = 32
+# A reading stands in for this many skipped ones in the median. Longer, and it would be stale.
+HELD_SLOTS = 8
 # A first start is over when the steps have been steady for this many slots.
 STEADY_SLOTS = 48
 # Steps that are this factor below their recent peak are still shrinking from a cold start.
@@ -55,7 +57,7 @@ def screen(learned: Learned, window: Window, rows: slice) -> Screened:
         return weigh(fleet.healthy & fleet.member, None, 0.0, bool(tolerances.slots), False)
     members = active & fleet.member & fleet.healthy
     level, change = _measure(learned, window, rows.stop, active, members)
-    ready = bool(tolerances.slots) or _converged(window.steps[: rows.stop], sample(active), level)
+    ready = bool(tolerances.slots) or _converged(window.steps[: rows.stop], fleet, active, level)
     learned.learner.note_rest(fleet, np.where(members, change, 0), slots, ready)
 
     log_odds, resting = np.full(len(bits), HEALTHY_BIT), learned.learner.resting
@@ -86,7 +88,7 @@ def _measure(
     fleet, rows = learned.fleet, slice(max(end - OFFSET_SLOTS, 0), end)
     heard, corrected = window.signs[rows] != 0, window.readings[rows] - fleet.offset
     some = sample(members if members.any() else active)
-    medians = row_medians(corrected[:, some], heard[:, some])
+    medians = row_medians(*_held(corrected[:, some], heard[:, some]))
     known = ~np.isnan(medians)
     levels = filled_means(medians, known.astype(np.intp))
     shares = np.where(active, heard / np.maximum(heard.sum(axis=0), 1), 0)
@@ -99,6 +101,17 @@ def _measure(
     return float(levels[-1]), change
 
 
+def _held(values: Floats, heard: Mask) -> tuple[Floats, Mask]:
+    """Bridge short gaps, or a broken node would be the median whenever a healthy one skips."""
+    if heard.all():
+        return values, heard
+    rows = np.arange(len(heard))[:, None]
+    latest = np.maximum.accumulate(np.where(heard, rows, -HELD_SLOTS))
+    latest = np.where(latest < 0, heard.argmax(axis=0), latest)
+    held = np.take_along_axis(values, latest, axis=0)
+    return held, heard.any(axis=0) & (np.abs(rows - latest) < HELD_SLOTS)
+
+
 def row_medians(values: Floats, counted: Mask) -> Floats:
     """NaN for a row in which nothing counts."""
     ordered = np.sort(np.where(counted, values, np.nan), axis=1)
@@ -107,9 +120,11 @@ def row_medians(values: Floats, counted: Mask) -> Floats:
     return medians
 
 
-def _converged(steps: Floats, nodes: Indices, level: float) -> bool:
+def _converged(steps: Floats, fleet: Fleet, active: Mask, level: float) -> bool:
     """Whether the first start is over. Until then, no node can be told from an outlier."""
-    sizes = np.median(steps[-STEADY_SLOTS:, nodes], axis=1)
+    sizes = np.median(steps[-STEADY_SLOTS:, sample(active)], axis=1)
     first, last = sizes[: c.ALIKE_BITS].max(), sizes[-c.ALIKE_BITS :].max()
     steady = len(sizes) == STEADY_SLOTS and min(first, last) > sizes.max() / SHRINKING_RATIO
-    return bool(steady or last < 10 * c.RESOLUTION * abs(level))
+    # Steps are also steady between growing and shrinking, but one reading then explains all bits.
+    moved = 2 * np.count_nonzero(fleet.varies & active) > np.count_nonzero(active)
+    return bool((steady and moved) or last < 10 * c.RESOLUTION * abs(level))

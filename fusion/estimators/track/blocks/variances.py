@@ -40,6 +40,7 @@ WHITE_RATE = 3.0
 # Own parts can mimic white noise, and follow a node that strays far better. So the white noise is
 # penalized by this much for each degree of freedom that they take up.
 WHITE_PENALTY = 0.25
+_TINY = 1e-150  # keeps the logarithm finite where nothing moves at all
 
 
 class Scales(NamedTuple):
@@ -119,4 +120,4 @@ class Variances:
 
 
 def _geometric_mean(values: Floats) -> float:
-    return float(np.exp(np.log(values).mean()))
+    return float(np.exp(np.log(np.maximum(values, _TINY)).mean()))
