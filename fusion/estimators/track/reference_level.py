@@ -40,7 +40,7 @@ class ReferenceLevel:
             return None
         shares, healthy = fleet.weight / fleet.weight.sum(), fleet.healthy
         corrections = self._corrections(fleet, trusted, slots)
-        # A suspect's offset is cut back the more, the further out it is, and a flagged node's in full.
+        # The further out a suspect is, the less its change counts. A flagged node's does not count.
         suspect, change = health.excess > 1, np.where(healthy, fleet.offset - fleet.baseline, 0)
         offsets = fleet.baseline + change / np.maximum(health.excess, 1)
         self.level = float(shares @ (offsets - corrections))
