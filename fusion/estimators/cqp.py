@@ -25,7 +25,7 @@ _RESTING_SLOTS = 7  # a change that matters unsettles the estimate, which ends t
 # A learned σ counts with this share until it is proven, which takes close thresholds, and while
 # outliers come or go, which may have inflated it.
 _DOUBTED = 0.5
-_DRAG = 3.0  # in σ: how far outliers may move a settled estimate from the majority's
+_DRAG = 2.5  # in σ: how far outliers may move a settled estimate from the majority's
 
 
 class CqpEstimator:

@@ -17,10 +17,10 @@ from fusion.maths.lock import LOST_BITS
 from fusion.maths.quorum import Quorum
 from fusion.maths.self_steered import Positions, SelfSteered
 
-_TOLERANCE = 3.0  # in scatters: a wider radius is a search, as after a step in the signal
+_TOLERANCE = 3.5  # in scatters: a wider radius is a search, as after a step in the signal
 _RESOLVED = 0.25  # of the radius: a cold node has found its reading once it is bracketed so finely
 _READY = 0.75  # of the nodes within the radius must have found their readings
-_FENCE = 4.0  # in scatters: how far from the median a settled estimate, or an agreeing node, lies
+_FENCE = 3.5  # in scatters: how far from the median a settled estimate, or an agreeing node, lies
 _OUTLIER = 10.0  # in scatters: a node this far from the median is outvoted
 _MEMORY = 128  # slots in the scatter's running median
 _VOTE_SLOTS = 16  # between votes, which cost more than the rest of a slot

@@ -21,7 +21,7 @@ _FLUX_SLOTS = 100  # about as long as σ takes to recover from a broken node
 _MEMORY = 0.04  # the newest bit's weight in a node's running means, which settle within a run
 _WIDTH_MEMORY = 0.3  # that in the thresholds' mean distance, which a search changes quickly
 _LARGEST_SCORE = 2.0  # in such distances, so that one far threshold decides nothing
-_TELLING = 0.3  # with a lower median accord, the thresholds are too near to show who follows them
+_CHANCE = 0.4  # a healthy node's accord is seldom so far below the median: over two standard errors
 _ERRATIC = 0.4  # of the median accord; a node that answers at random, or is stuck, has none
 _HEIGHT_WEIGHT = 0.1  # against the accord: it matters only where others chose the thresholds
 _EVERY_NODE = slice(None)
@@ -117,8 +117,8 @@ class Majority:
         self._heights[heard] += _MEMORY * (offsets + 2 * signs - self._heights[heard])
         accords = np.clip(-offsets * signs, -_LARGEST_SCORE, _LARGEST_SCORE)
         self._accords[heard] += _MEMORY * (accords - self._accords[heard])
-        usual = -_nth_smallest(-self._accords[self.present], self._half) if self._half else 0
-        self._erratic = self._accords < (_ERRATIC * usual if usual > _TELLING else -np.inf)
+        usual = -_nth_smallest(-self._accords[self.present], self._half) if self._half else -np.inf
+        self._erratic = self._accords < min(_ERRATIC * usual, usual - _CHANCE)
         self._vote()
 
     def core(self, signs: Signs) -> Signs:

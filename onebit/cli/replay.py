@@ -61,7 +61,7 @@ def replay(
     seed: Annotated[Text, _run("N", "Seeds the thresholds.")] = None,
     block: Annotated[Text, _run("K", "Nodes steer themselves, and send K bits at once.")] = None,
     align: Annotated[
-        int | None, _run("SLOTS", "With --block: align clocks that are up to this far apart.")
+        int | None, _run("SLOTS", "In blocks, align clocks that are up to this far apart.")
     ] = None,
     skip: Annotated[
         int | None, _run("N", "Slots left out of the error: 50, or half of a short recording.")

@@ -134,7 +134,7 @@ def test_no_block_holds_up_the_others_or_lands_far_from_its_arrival(blocks):
         rig.until(target)
         time = None if date is None else rig.now + date
         rig.centre.take_block("odd", block(first, time, readings, state), rig.now)
-        assert all(each.start <= rig.now + DEADLINE + 1 for each in rig.centre._placed)
+        assert all(each.start <= rig.now + DEADLINE + 1 for each in rig.centre._store._placed)
     assert all(rig.values[slot] >= 1 for slot in range(rig.now - START - K - DEADLINE - 1))
     assert max(rig.delays) <= rig.centre.delay + 1
 
@@ -144,7 +144,7 @@ def test_a_flood_from_one_node_is_not_held():
     for n in range(2000):
         rig.centre.take_block("a", block(n * K, START + n % 15), rig.now)
         rig.centre.take_block("b", block(n * K), rig.now)
-    assert len(rig.centre._placed) < 20
+    assert len(rig.centre._store._placed) < 20
 
 
 def test_slots_wait_for_unaligned_blocks_and_for_a_lost_one_no_longer_than_stated():
@@ -240,7 +240,7 @@ def test_an_estimator_that_is_too_slow_sheds_slots_and_stays_recent():
     assert batch.count == len(found.values) == 1
     assert now - batch.first <= rig.centre.delay + 3 * K
     assert 1600 < rig.centre.shed < 1800
-    assert len(rig.centre._grid.held) < 10
+    assert len(rig.centre._store._grid.held) < 10
 
 
 def test_references_of_every_kind_are_scored_once_whenever_they_come():

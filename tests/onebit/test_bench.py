@@ -12,7 +12,7 @@ def test_every_part_is_measured_beside_its_peer():
     # An override meant for a real network must not reach the benchmark's own.
     done = onebit("bench", "--quick", "--json", env={"ONEBIT_MQTT__PREFIX": "real/#"}, timeout=170)
     rows = json.loads(done.stdout)["rows"]
-    assert len(rows) == 25
+    assert len(rows) == 27
     assert [row["met"] for row in rows if row["unit"] == "bits"] == [True, None]
     assert [row["met"] for row in rows if row["unit"] == "nodes"] == [True]
     assert all(row["ours"] > 0 and row["theirs"] > 0 for row in rows)

@@ -56,6 +56,17 @@ def arrays(**variables):
     return buffer.getvalue()
 
 
+def lagging():
+    """Four nodes, each 8 slots behind the one before, on a rumble that begins at rest."""
+    rumble = np.convolve(np.random.default_rng(0).normal(size=1200), np.hanning(24))
+    columns = [np.pad(rumble, (8 * node, 0))[:1200] for node in range(4)]
+    rows = np.column_stack([np.arange(1200), *columns]).round(3).tolist()
+    return "time,a,b,c,d\n" + "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+LAGGING = lagging()
+
+
 def loggers(header, *lines):
     return {f"{name}.csv": table(header, line) for name, line in zip("ab", lines, strict=True)}
 
@@ -278,6 +289,17 @@ CASES = [
         "whole number of samples",
         "--time none --value 2-3 --period 125us --readings r.wav",
         given="--period 2 --readings r.wav",
+    ),
+    Case(WIDE, "--align needs --block", "--align 3 --block 4", given="--align 3"),
+    Case(WIDE, "--align must be", "--align 3 --block 4", given="--align -1 --block 4"),
+    Case(WIDE, "--align found no lag", "--align 0 --block 4", given="--align 3 --block 4"),
+    Case(LAGGING, "Some nodes lag", "--block 64 --align 40", (4, 1200, 0), "--block 64"),
+    Case(
+        LAGGING,
+        "those lags blur",
+        "--block 64 --align 40 --reference a",
+        (3, 1200, 0),
+        "--block 64 --align 40",
     ),
     Case(WIDE, "--out and --plot both", "--plot p.svg", given="--out p.svg --plot p.svg"),
 ]

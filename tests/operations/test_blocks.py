@@ -114,6 +114,7 @@ def test_the_example_of_skewed_clocks_is_aligned_live(lab):
     settings = lab.settings(**example)
     lab.start("fusion", settings).says("taking blocks")
     lab.start("nodes", settings)
+    until(lambda: lab.metric("onebit_node_clock_error_seconds"))
     until(lambda: 0 < (lab.metric("onebit_nmse") or 1) < 2e-3, timeout=60)
     errors = [lab.metric("onebit_node_clock_error_seconds", node=f"sim-{n}") for n in range(1, 31)]
     assert np.std(errors) == pytest.approx(example["simulation"]["skew"], rel=0.4)

@@ -1,6 +1,7 @@
 import contextlib
 import itertools
 import os
+import socket
 import subprocess
 import urllib.error
 import urllib.request
@@ -8,7 +9,6 @@ import urllib.request
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from broker.ports import free_port
 from broker.server.local import local_broker
 from broker.settings import Address
 from onebit_base.processes import child, python_module
@@ -16,6 +16,16 @@ from tests.support.tap import Tap
 from tests.support.waiting import until
 
 ONEBIT = python_module("onebit")
+_FIRST_PORT = 10_000 + os.getpid() % 200 * 100
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 100))
+
+
+def own_port():
+    """A free one that the system hands to no other test, even while its broker is down."""
+    while True:
+        port = next(_PORTS)
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def onebit(*arguments, env=None, timeout=120, **options):
@@ -61,7 +71,7 @@ class Lab:
 
     def __init__(self, folder, stack: contextlib.ExitStack):
         self.folder, self.stack = folder, stack
-        self.port, self.http_port = free_port(), free_port()
+        self.port, self.http_port = own_port(), own_port()
         self.broker = None
         self._numbers = itertools.count()
 

@@ -5,6 +5,7 @@ tolerance, or while a coin predicts its bits better than the model does. At the 
 flagged, and at 0 it is taken back.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -38,6 +39,8 @@ class FaultDetector:
     tolerances: Tolerances = field(default_factory=Tolerances)
     misfit: float = c.CUSUM_LIMIT / 2 + 2
     """The CUSUM of the fleet as a whole. It starts high, so a new model must prove that it fits."""
+    log_variance: float = math.inf
+    """Follows the median node's log s² down at once, and up slowly."""
 
     def assess(
         self,
@@ -77,6 +80,8 @@ class FaultDetector:
         # flickers between two steps.
         own = (capped - max(medians(voters, log_odds)[0], 0)) * (1 - resting)
         evidence = _evidence(fleet, found, own)
+        if self._surges(found.variance, max(slots, 1)):  # then any offset is within tolerance
+            evidence = np.where(healthy, evidence, np.maximum(evidence, 0))
         fleet.suspicion = clipped(fleet.suspicion + bits * evidence, 0.0, c.CUSUM_LIMIT)
         self._move_baselines(fleet, found, healthy, slots)
 
@@ -102,6 +107,12 @@ class FaultDetector:
         return Assessment(
             found.centre, excess, present, credible, found.variance, self.tolerances, doubt
         )
+
+    def _surges(self, variance: float, slots: int) -> bool:
+        """Whether the median s² is far above the usual, as while a step is being chased."""
+        excess = math.log(variance) - self.log_variance
+        self.log_variance = math.log(variance) - max(excess, 0) * max(1 - slots / c.MEMORY, 0)
+        return excess > 2 * math.log(c.SIGMAS)
 
     def _move_baselines(self, fleet: Fleet, found: Deviations, healthy: Mask, slots: int) -> None:
         """A running mean of each offset, with clipped steps so that a fault cannot drag it."""

@@ -143,6 +143,8 @@ class BlockTracker(Tracker):
         fine = FINE_STEPS * usual[cold]
         if not self._learned.detector.tolerances.slots:  # there are no old steps yet
             fine[:] = np.inf
+            again = starts.any(axis=0)  # their first start is not over, however often it begins
+            fleet.varies[again], fleet.low[again], fleet.high[again] = False, -np.inf, np.inf
         counts = count_searches(raw, cold, starts[past:, cold], fleet.searched[cold], fine)
         fleet.searched[cold] = counts[now.stop - past - 1]
         warm = signs.copy()
