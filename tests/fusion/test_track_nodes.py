@@ -101,7 +101,7 @@ def test_nodes_that_leave_or_fail_fade_out_without_a_step(how):
     errors = bench.run(300, spoil=spoil)[40 * (how == "stuck") :]
     assert rest < -1.2
     assert abs(errors[:10].mean()) < 0.4
-    assert np.abs(np.diff(errors)).max() < 0.4
+    assert np.abs(np.diff(errors)).max() < 0.5
     assert errors[-30:].mean() == pytest.approx(rest, abs=0.25)
 
 

@@ -46,10 +46,6 @@ SETTLE_CHANCE = 0.05
 VAGUE_VARIANCE = 4.0
 # Pooling the filters understates their variance. This factor makes the 95% interval hold.
 VARIANCE_MARGIN = 1.07
-# A signal may move even less than the lowest levels allow, so they overstate it by this share.
-CALM_DISCOUNT = 0.82
-# How far the lowest level and the next one count as such a calm.
-CALM_WEIGHTS = (1.0, 0.3)
 
 # --- Thresholds and bits
 
@@ -96,11 +92,12 @@ LEAST_DRIFT = -7.0
 MOST_DRIFT = 3.0
 # The slots in a running mean.
 MEMORY = 200
-# A node counts for less once its run of equal bits is this much longer than the median node's.
-# Chance does that in 3% of bits.
+# A run of equal bits that is longer than this may be a jump. Chance does that in 6% of bits.
 LONG_RUN = 4
-# A run that is this much longer is taken for a jump. Chance does that in 0.1% of bits.
+# A run that is this much longer than the median node's is taken for one, in 0.1% of healthy bits.
 JUMP_RUN = 9
+# P then grows by this for each bit, so each step is 1.7 times the last. More would overshoot far.
+CHASE_GROWTH = 3.0
 
 # --- Readings that are coarse or held
 
@@ -122,8 +119,6 @@ JUMP_WINDOW = 0.9
 JUMP_MEMORY = 0.997
 # A reading that rests and jumps is followed best as if σ were this share of a jump.
 JUMP_NOISE = 0.6
-# The share of the time that an offset is a jump behind. It adds to the estimate's variance.
-JUMP_VARIANCE = 0.03
 # Nodes that rest and change together all lag alike, which biases their mean. This scales that.
 JUMP_BIAS = 1.2
 # When a rest ends, √P is raised to this share of a jump.

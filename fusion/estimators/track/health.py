@@ -80,7 +80,8 @@ class FaultDetector:
         # flickers between two steps.
         own = (capped - max(medians(voters, log_odds)[0], 0)) * (1 - resting)
         evidence = _evidence(fleet, found, own)
-        if self._surges(found.variance, max(slots, 1)):  # then any offset is within tolerance
+        # During a surge any offset is within tolerance, so no flag is lifted.
+        if self._surges(found.variance, max(slots, 1)):
             evidence = np.where(healthy, evidence, np.maximum(evidence, 0))
         fleet.suspicion = clipped(fleet.suspicion + bits * evidence, 0.0, c.CUSUM_LIMIT)
         self._move_baselines(fleet, found, healthy, slots)
@@ -96,10 +97,6 @@ class FaultDetector:
             remote = np.abs(fleet.baseline - found.centre) > found.tolerance
             outlier = remote & (excess > 1) & ~fleet.trusted
             fleet.weight[outlier], present[outlier] = 0, False
-            # One just beyond the tolerance may yet be healthy. At twice that it surely is not.
-            odd = working & (excess > 1) & (outlier | ~fleet.member)
-            pull = found.distance[odd] @ np.maximum(2 - np.sqrt(excess[odd]), 0) / workers
-            doubt = float(np.hypot(doubt, pull))
 
         most = 2 * np.count_nonzero(working & healthy & fleet.member) > workers
         credible = bool(most) and self.misfit < c.CUSUM_LIMIT / 2

@@ -39,17 +39,16 @@ class Learner:
         fleet: Fleet,
         scores: Scores,
         scales: Floats,
-        weights: Floats,
+        used: Mask,
         configured: Floats | None,
         resting_noise: float,
     ) -> Floats:
         """Take a slot's scores, at each node's s. Gives the offsets' steps, less their median.
 
-        `weights` are from `weigh_bits`. σ stays above the `configured` log σ and, as far as
-        readings rest, above `resting_noise`.
+        σ stays above the `configured` log σ and, as far as readings rest, above `resting_noise`.
         """
-        heard, used = fleet.silence == 0, weights > 0
-        pooling = weights / np.count_nonzero(used) ** 0.5  # sums scores to a variance of about 1
+        heard = fleet.silence == 0
+        pooling = used / np.count_nonzero(used) ** 0.5  # sums scores to a variance of about 1
         # b ← b + P·∂ log p / ∂b, and P ← P - P²·J. One bit gives at most 2/π of a reading's J.
         step = fleet.variance / scales * clipped(scores.offset * scales, -c.MAX_SCORE, c.MAX_SCORE)
         fleet.offset += step
@@ -141,21 +140,15 @@ def _innovations(scores: Scores, scales: Floats, pooling: Floats) -> Floats:
     return clipped((scores.offset - scores.information * common) * scales / _SCORE_STD, -2.0, 2.0)
 
 
-def excess_runs(fleet: Fleet, used: Mask) -> Floats:
-    """By how many bits each node's run of equal ones is longer than the median node's."""
+def chase(fleet: Fleet, used: Mask) -> None:
+    """A node whose bits have been alike for far longer than the others' has jumped.
+
+    Its P is raised with each further bit, so that its offset follows as in an exponential search.
+    """
     runs = np.abs(fleet.run)
-    return runs - medians(sample(used), runs)[0]
-
-
-def weigh_bits(runs: Floats, used: Mask) -> Floats:
-    """Each bit's weight, from 0 to 1. A node that has jumped must not drag the others along."""
-    return np.where(used, 1 / (1 + np.maximum(runs - c.LONG_RUN, 0) ** 2 / 4), 0)
-
-
-def chase(fleet: Fleet, runs: Floats) -> None:
-    """Raise P where a node has jumped, so that its steps double, as in an exponential search."""
-    if (far := runs > c.JUMP_RUN).any():
-        doublings = np.where(fleet.healthy, np.minimum(runs, c.STUCK_BITS) - c.JUMP_RUN - 1, 0)
-        least = np.exp(2 * fleet.log_noise) * 4**doublings
+    beyond = runs - medians(sample(used), runs)[0] - c.JUMP_RUN - 1
+    if (far := beyond >= 0).any():
+        growths = np.where(fleet.healthy, np.minimum(beyond, c.STUCK_BITS), 0)
+        least = np.exp(2 * fleet.log_noise) * c.CHASE_GROWTH**growths
         fleet.variance[far] = np.maximum(fleet.variance, least)[far]
         fleet.trend[far] = 0  # or the score for q would raise P a second time

@@ -40,12 +40,6 @@ _HAS_VELOCITY = np.repeat([0.0, 1.0], [len(c.WALK_LEVELS), len(c.VELOCITY_LEVELS
 _SIZES = c.LEVEL_RATIO ** (2 * _NOISE_LEVELS)
 _TRANSITIONS = _transitions(_NOISE_LEVELS)
 _LEAVING = _TRANSITIONS.sum(axis=1)
-_CALM = np.concatenate(
-    [
-        np.pad(c.CALM_WEIGHTS, (0, len(each) - len(c.CALM_WEIGHTS)))
-        for each in (c.WALK_LEVELS, c.VELOCITY_LEVELS)
-    ]
-)
 _ONES = np.ones(len(_NOISE_LEVELS))
 
 
@@ -113,10 +107,7 @@ class Motion:
         self._weights = np.maximum(self._weights * evidence / (self._weights @ evidence), 1e-30)
 
         mean, variance = self._pool(self._value_var)
-        # The calmest filters take over when the signal moves even less than they allow for. Their
-        # variance then overstates their error.
-        calm = float(self._weights @ _CALM)
-        return Gaussian(mean, variance * c.VARIANCE_MARGIN * (1 - c.CALM_DISCOUNT * calm**2))
+        return Gaussian(mean, variance * c.VARIANCE_MARGIN)
 
     def _pool(self, variances: Floats) -> Gaussian:
         """The filters as one Gaussian.

@@ -47,7 +47,7 @@ class ReferenceLevel:
 
         # Errors of single offsets average out: Σ share²·(P + what the bits may not have shown yet).
         jumps = np.where(healthy, fleet.jump, 0)
-        own = np.where(healthy, variances, 0) + c.JUMP_VARIANCE * resting * jumps**2
+        own = np.where(healthy, variances, 0)
         variance = float(shares**2 @ (own + (c.UNSEEN_WANDER * health.tolerances.wander) ** 2))
         # These do not.
         # Equal bits bound an offset on one side only, and the more surely the longer they last.

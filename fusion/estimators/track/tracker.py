@@ -1,6 +1,5 @@
 """One slot of the tracker, from thresholds to estimate."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from fusion.estimators.settling import Cause, find_cause
 from fusion.estimators.track import constants as c
 from fusion.estimators.track.correlation import KnownNoise
 from fusion.estimators.track.fleet import Fleet
-from fusion.estimators.track.learning import chase, excess_runs, weigh_bits
+from fusion.estimators.track.learning import chase
 from fusion.estimators.track.likelihood import observe
 from fusion.estimators.track.motion import Gaussian, Motion
 from fusion.estimators.track.saved import Learned
@@ -50,7 +49,6 @@ class Tracker:
         self._forecast, self._variances = Gaussian(0, 0), np.empty(0)
         self._bits = 1.0  # a running mean of the bits used a slot
         self._idle_slots = self._alike_slots = self._alike_bits = self._chase_slots = 0
-        self._log_variance: float | None = None  # a running mean, of the level's
         self._settled = False
         self._adopt(Learned(float(start)))
 
@@ -192,19 +190,19 @@ class Tracker:
         learned, fleet, known = self._learned, self._learned.fleet, self._configured()
         count, scales = int(np.count_nonzero(used)), np.sqrt(self._variances)
         self._bits += 0.1 * (count - self._bits)
-        runs = excess_runs(fleet, used)
-        weights = weigh_bits(runs, used)
-        powers, configured = (weights * known.powers, known.log_stds) if known else (weights, None)
+        powers, configured = used.astype(np.float64), None
+        if known:
+            powers, configured = powers * known.powers, known.log_stds
         level, scores = observe(motion, self._forecast, gaps, scales, signs, powers)
         learner, reference = learned.learner, learned.reference
         tolerances, signal = learned.detector.tolerances, abs(level.mean + reference.level)
         floor = max(c.NOISE_FLOOR_OF_SPREAD * tolerances.spread, c.NOISE_FLOOR_OF_SIGNAL * signal)
-        step = learner.learn(fleet, scores, scales, weights, configured, floor)
+        step = learner.learn(fleet, scores, scales, used, configured, floor)
         if not tolerances.established:
             step[:] = 0
         learner.note_rest(fleet, step, 1, self._settled)
         learner.wake(fleet, woken, max(tolerances.spread, tolerances.swing))
-        chase(fleet, runs)
+        chase(fleet, used)
         log_odds, usual_slots = np.log(0.5 / scores.chance), 1 if self._settled else 0
         health = learned.detector.assess(
             fleet, level.mean, signs != 0, log_odds, usual_slots, learner.resting
@@ -222,9 +220,8 @@ class Tracker:
             learner.shrinking and not tolerances.slots and fleet.bits.max() <= 1.5 * c.YOUNG_BITS
         )
         self._chase_slots = c.CHASE_SLOTS if _is_chasing(fleet) else max(self._chase_slots - 1, 0)
-        sure = self._note_variance(level.variance)
         cause = find_cause(
-            found=abs(self._alike_bits) < c.ALIKE_BITS and sure and not self._chase_slots,
+            found=abs(self._alike_bits) < c.ALIKE_BITS and not self._chase_slots,
             learned=not vague and (zero is not None or tolerances.slots > 0),
             agreed=health.credible and zero is not None,
         )
@@ -235,20 +232,9 @@ class Tracker:
             self._phase = None
         elif self._settled or not saturated:
             learned.level = level.mean
-        if saturated:
-            level = _restrained(level, self._forecast, gaps[used], float(scales[used].min()))
         variance = zero.variance if zero else float(self._variances[used].mean())
         std = (level.variance + variance) ** 0.5
         return Estimate(level.mean + reference.level, count, std, saturated, self._settled, cause)
-
-    def _note_variance(self, variance: float) -> bool:
-        """Whether the level is known about as well as usual. If not, the filters are groping."""
-        log_variance = math.log(variance or 1e-300)
-        if self._log_variance is None:
-            self._log_variance = log_variance
-        excess = log_variance - self._log_variance
-        self._log_variance += excess / c.RISE_SLOTS
-        return excess < 2 * math.log(c.SIGMAS)
 
     def _note_alike(self, total: int, count: int) -> bool:
         """Count the latest bits that were all alike, given the sum of this slot's signs."""
@@ -264,15 +250,3 @@ def _is_chasing(fleet: Fleet) -> bool:
     """Whether nodes with a real say in the estimate have jumped, and it is not known how far."""
     chased = (np.abs(fleet.run) > c.JUMP_RUN) & fleet.healthy & fleet.present
     return bool(fleet.weight @ chased > c.CHASED_SHARE * fleet.weight.sum())
-
-
-def _restrained(level: Gaussian, forecast: Gaussian, gaps: Floats, scale: float) -> Gaussian:
-    """Bits that are all alike bound the signal on one side only, so stay near their thresholds.
-
-    What is taken off the mean is added to the variance.
-    """
-    margin = forecast.variance**0.5 + scale
-    low = min(float(gaps.min()), forecast.mean) - margin
-    high = max(float(gaps.max()), forecast.mean) + margin
-    mean = min(max(level.mean, low), high)
-    return Gaussian(mean, level.variance + (level.mean - mean) ** 2)

@@ -60,10 +60,6 @@ class Decoded(NamedTuple):
     """Of the mean of the nodes' common + own."""
     overload: Floats
     """How much further the runs of equal bits lead than that mean has gone."""
-    own_variance: Floats
-    """What an own part adds, where it is observed."""
-    own_drift: Floats
-    """The variance of an own part's innovation."""
 
 
 @dataclass(slots=True)
@@ -117,12 +113,12 @@ class Decoder:
         self._slots += end - past
         for _ in range(HURRIED_ROUNDS if hurried else rounds):
             before = common
-            common, variance, own_variance = self._round(sites, series, own, scales, nodes)
+            common, variance = self._round(sites, series, own, scales, nodes)
         left = local_mean((STEPS_LEFT * (common - before)) ** 2, SCALE_SLOTS)
         variance = VARIANCE_MARGIN * variance + left
 
         lag = overload(window, common, own, scales.usual_run)[0] / np.maximum(nodes, 1)
-        drift, history = variances.own, context.history.shape[1]
+        history = context.history.shape[1]
         kept = slice(max(end - CONTEXT_SLOTS, 0), end)
         older = slice(max(history + kept.start - HISTORY_SLOTS, 0), history + kept.start)
         self._context = _Context(
@@ -131,12 +127,12 @@ class Decoder:
         self._own.remember(end - past, len(own))
         variances.learn_shares(scales)
         variances.keep(kept, slice(older.start, history + end))
-        return Decoded(common, own, sites.readings(), variance, lag, own_variance, drift)
+        return Decoded(common, own, sites.readings(), variance, lag)
 
     def _round(
         self, sites: Sites, series: Floats, own: Floats, scales: Scales, nodes: Indices
-    ) -> tuple[Floats, Floats, Floats]:
-        """Renews `sites`, `series` and `own`. Gives the common part, its variance and an own's."""
+    ) -> tuple[Floats, Floats]:
+        """Renews `sites`, `series` and `own`. Gives the common part and its variance."""
         variances, now, counts = self._variances, slice(-len(own), None), np.maximum(nodes, 1)
         vague = DEMODULATED_STEPS * scales.activity + DEMODULATED_WHITE * variances.white
         residuals, noise = sites.observe(own, vague, series[0, now])
@@ -155,7 +151,7 @@ class Decoder:
         posterior = variance + own_variance * (counts - 1) / counts
         gradients = sites.renew(common, own, posterior, variances.white)
         variances.learn_white(gradients, np.where(nodes, own_variance / noise, 0), sites.spreads)
-        return common, variance, own_variance
+        return common, variance
 
     def _first_guess(self, window: Window, offsets: Floats) -> tuple[Floats, Floats]:
         """The common and the own parts. An own part goes on from the context, if heard there."""

@@ -92,7 +92,7 @@ class BlockTracker(Tracker):
             decoded = self._decoder.decode(believed, now.stop, fleet.offset, hurried)
             readings = np.where(used, decoded.readings, readings)
             for rows, each in zip(spans, screened, strict=True):
-                values[rows], variances[rows] = _fuse(decoded, used, rows, each)
+                values[rows], variances[rows] = _fuse(decoded, rows, each)
             jumps = running_mean(
                 decoded.overload[now] ** 2 + decoded.variance[now], JUMP_MEMORY, self._jumps
             )
@@ -181,17 +181,11 @@ def _below(context: NDArray[Any], rows: NDArray[Any]) -> NDArray[Any]:
     return both
 
 
-def _fuse(decoded: Decoded, used: Signs, rows: slice, screened: Screened) -> tuple[Floats, Floats]:
+def _fuse(decoded: Decoded, rows: slice, screened: Screened) -> tuple[Floats, Floats]:
     """The weighted mean of the nodes' common + own, and its variance."""
-    weights, own_variance = screened.weights, decoded.own_variance[rows]
-    values = decoded.common[rows] + decoded.own[rows] @ weights + screened.shifts
+    values = decoded.common[rows] + decoded.own[rows] @ screened.weights + screened.shifts
     variances = decoded.variance[rows] + decoded.overload[rows] ** 2 + screened.variance
-    # The own parts' errors cancel in a plain mean, but not where the weights are uneven,
-    heard = used.any(axis=0)
-    variances += own_variance * np.sum((weights[heard] - 1 / np.count_nonzero(heard)) ** 2)
-    # nor where a node has no bit.
-    missing = (used[rows] == 0) @ weights**2
-    return values, variances + missing * (own_variance + decoded.own_drift[rows])
+    return values, variances
 
 
 def _lost(balance: Indices, nodes: Indices) -> Mask:
