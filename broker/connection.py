@@ -70,6 +70,8 @@ class Connection:
         session: Session | None = None,
     ) -> None:
         self.connected = False
+        self.batch = _BATCH_MESSAGES
+        """The most messages that one `poll` reads."""
         self._settings = settings
         self._subscriptions = dict.fromkeys(subscriptions)
         self._will = will
@@ -256,7 +258,7 @@ class Connection:
         if sock is None:
             return
         read = -1
-        while read < len(self._events) < _BATCH_MESSAGES and self._event_bytes < _BATCH_BYTES:
+        while read < len(self._events) < self.batch and self._event_bytes < _BATCH_BYTES:
             read = len(self._events)
             try:
                 self._client.loop_read()

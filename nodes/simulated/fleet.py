@@ -15,6 +15,7 @@ from nodes.simulated.delay import Delay
 from nodes.simulated.samples import Sample
 
 _LONGEST_SKIP = 100  # a longer leap in the slot number is a new centre, not time gone by
+_BURST = 25  # thresholds are answered before more are read, so that the centre can work meanwhile
 _IDLE_SECONDS = 0.2  # how soon a stop is noticed
 
 
@@ -24,6 +25,7 @@ class SimulatedFleet:
     ) -> None:
         """Each answer, a node's or a gateway's, is held back for up to `delay` seconds."""
         self._link = link
+        link.connection.batch = _BURST
         self._samples = samples
         self._delay: Delay[tuple[Request, NDArray[np.int8]]] = Delay(delay, rng)
         self._slot: int | None = None
