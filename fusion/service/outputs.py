@@ -95,8 +95,8 @@ class Outputs:
             )
             for row in rows[-RECENT_SLOTS:]
         ]
-        self.status.sample = SlotSample(values[rows[-1]], bits, rows[-1])
         self.status.history.extend([(now, report) for report in reports])
+        self.status.sample = SlotSample(found, bits, rows[-1])
         self.status.published.append((now, len(rows)))
         for listener in self.listeners:
             listener(reports[-1])

@@ -12,7 +12,7 @@ from fusion.core.accuracy import Accuracy
 from fusion.core.bits import Bits
 from fusion.core.blocks.placing import BlockOutcome
 from fusion.core.roster import NodeState, NodeTable
-from fusion.estimators.protocol import Estimate
+from fusion.estimators.protocol import Estimate, Estimates
 from fusion.service.fault_log import Flag
 from fusion.service.findings import Finding
 
@@ -40,9 +40,9 @@ class Report:
 
 
 class SlotSample(NamedTuple):
-    """The latest estimate, and where its thresholds and bits are."""
+    """The latest batch, and the row of its last estimate."""
 
-    value: float
+    found: Estimates
     bits: Bits
     row: int
 

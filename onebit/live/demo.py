@@ -141,7 +141,7 @@ class _View:
         score = self._status.accuracy.score()
         return {
             "estimate": f"{last.estimate.value:.6g}",
-            "truth": "-" if last.reference is None else f"{last.reference:.6g}",
+            "reference": "-" if last.reference is None else f"{last.reference:.6g}",
             "NMSE": "-" if score is None or score.nmse is None else f"{score.nmse:.2e}",
             "bits": str(last.estimate.nodes),
             "slots/s": f"{rate(self._status) or 0:.1f}",

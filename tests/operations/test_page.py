@@ -1,5 +1,6 @@
 """The live page, in headless Chromium."""
 
+import json
 import re
 import signal
 from dataclasses import replace
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from fusion.estimators.protocol import Estimate, Estimates
 from tests.operations.plain import PlainNodes, names
 from tests.operations.staged import Staged
 from tests.support.waiting import program
@@ -66,8 +68,10 @@ def test_it_shows_the_signal_and_the_nodes_on_a_desk_and_on_a_phone(lab, page):
     expect(page.locator("#state")).to_have_text("Live")
     expect(page.locator("#counts")).to_have_text("120 live")
     expect(page.locator("#bits")).to_have_text("120")
-    expect(page.locator("#notice")).to_have_text("All 120 nodes answer.")
-    expect(page.locator("#setup")).to_have_text("track · thresholds from the centre")
+    expect(page.locator("#notice")).to_have_text("The estimate is settled. All 120 nodes answer.")
+    expect(page.locator("#setup")).to_have_text(
+        "track, a self-calibrating tracker · thresholds from the centre"
+    )
     estimate = r"^1013[123]\d\.(\d\d ± 0\.[1-9]\d|\d{3} ± 0\.0[1-9]\d) <b>Pa$"
     expect(page.locator("#estimate")).to_have_text(re.compile(estimate))
     expect(page.locator("#reference")).to_have_text(re.compile(r"^1013[123]\d\.\d{2,3} <b>Pa$"))
@@ -105,6 +109,8 @@ def test_it_marks_the_search_and_draws_each_bit_on_its_side(lab, page):
     PlainNodes(lab, names(4))
     expect(page.locator("#state")).to_have_text("Not settled")
     expect(page.locator("#setup")).to_contain_text("Fixed ·")
+    expect(page.locator("#notice")).to_contain_text("the estimator says so, and gives no cause")
+    expect(page.locator("#mark-names text")).to_have_text(names(4))
     expect(page.locator("#unsettled")).to_be_visible()
     expect(page.locator("#unsettled-dots")).to_have_attribute("d", re.compile("^M"))
     expect(page.locator("#estimate-line")).to_have_attribute("d", "")
@@ -130,15 +136,17 @@ def test_it_tells_an_estimator_without_estimates_from_a_network_without_nodes(la
 
 
 def test_it_says_when_the_nodes_the_broker_or_the_centre_are_gone(lab, page):
-    def shows(state, notice=None):
+    def shows(state, notice=None, named="Last estimate, not current"):
         expect(page.locator("#state")).to_have_text(state)
         if notice:
             expect(page.locator("#notice")).to_contain_text(notice)
-            expect(page.locator("#estimate")).to_have_text("–")
+            expect(page.locator("#health")).to_have_class(re.compile("outage"))
+            expect(page.locator("#estimate-name")).to_have_text(named)
 
     centre = lab.start("fusion", lab.settings(slot={"period": 0.05, "deadline": 0.2}))
     visit(page, lab, centre)
-    shows("No nodes", "No node is sending")
+    shows("No nodes", "No node is sending", "Estimate")
+    expect(page.locator("#estimate")).to_have_text("–")
     nodes = PlainNodes(lab, [LONGEST, *names(9)])
     shows("Live")
     expect(page.locator("#nmse")).to_be_hidden()
@@ -147,14 +155,19 @@ def test_it_says_when_the_nodes_the_broker_or_the_centre_are_gone(lab, page):
     nodes.mute = {"n7"}
     first = page.locator("#nodes tr").first.locator("td:visible")
     reason = "silent: no bits for three slots or more"
-    expect(first).to_have_text(["n7", reason, re.compile("%"), re.compile(r"^[12]\d\.")])
+    expect(first).to_have_text(
+        ["n7", reason, re.compile("%"), re.compile(r"^[12]\d\..* \(earlier\)")]
+    )
     assert lab.metric("onebit_node_reading", node="n7") is None
     assert 15 < lab.metric("onebit_node_reading", node="n6") < 27
-    expect(page.locator("#health")).to_have_text("Degraded Of 10 nodes: 9 live, 1 silent.")
+    expect(page.locator("#health")).to_have_text(
+        "Degraded The estimate is settled. Of 10 nodes: 9 live, 1 silent."
+    )
     page.set_viewport_size({"width": 320, "height": 640})
     assert page.evaluate("document.documentElement.scrollWidth") <= 320
     nodes.mute = {LONGEST, *names(9)}
     shows("No nodes", "No node is sending")
+    expect(page.locator("#estimate")).to_have_text(re.compile(r"^[12]\d\.\d+$"))
     nodes.mute = set()
 
     lab.kill_broker()
@@ -177,7 +190,9 @@ def test_with_blocks_it_waits_and_then_shows_the_waveform_and_each_nodes_reading
     visit(page, lab, lab.start("fusion", settings))
     expect(page.locator("#state")).to_have_text("Waiting")
     expect(page.locator("#counts")).to_have_text("3 awaited")
-    expect(page.locator("#setup")).to_have_text("cqp · blocks of 200 · delayed by up to 30 s")
+    expect(page.locator("#setup")).to_have_text(
+        "cqp, a quadratic program over each slot's bits · blocks of 200 · delayed by up to 30 s"
+    )
     lab.start("nodes", settings)
     cells = page.locator("#nodes tr").first.locator("td:visible")
     expect(cells.last).to_have_text(re.compile(r"^(4[789]|5[012])\d\.\d{3}$"))
@@ -201,3 +216,31 @@ def test_clock_errors_are_shown_once_they_are_known(lab, page):
     expect(page.locator("#nodes td:last-child")).to_have_text(["-12 ms", "–", *["2.5 s"] * 98])
     assert lab.metric("onebit_node_clock_error_seconds", node="n0") == -0.0123
     assert lab.get("/metrics")[1].count("onebit_node_clock_error_seconds{") == 99
+
+
+def test_a_faulty_node_is_named_crossed_and_has_no_offset(lab, page):
+    settings = lab.settings(estimator="track", simulation={"ids": [MARKUP], "stuck": 1})
+    visit(page, lab, lab.start("fusion", lab.settings(estimator="track")))
+    PlainNodes(lab, names(30))
+    lab.start("nodes", settings)
+    expect(page.locator("#notice")).to_contain_text(f"settled. Faulty: {MARKUP}. Of 31 nodes")
+    expect(page.locator("#marks .broken")).to_contain_text(f"{MARKUP} is faulty")
+    expect(page.locator("#mark-names text")).to_have_text([f"…{MARKUP[-15:]}"])
+    expect(page.locator("#nodes tr").first.locator("td").nth(3)).to_have_text("–")
+    chart = page.locator("#slot-chart")
+    chart.click(position={"x": chart.bounding_box()["width"] - 2, "y": 50})
+    expect(page.locator("#picked")).to_contain_text("n29 read")
+    page.set_viewport_size({"width": 320, "height": 640})
+    assert page.locator("#rows").evaluate("rows => rows.scrollWidth <= rows.clientWidth")
+    assert page.locator("img").count() == 0
+
+
+def test_the_tile_the_line_and_the_readings_are_of_one_slot(lab, page):
+    staged, values = Staged(lab, names(3), block=4), np.array([-9.0, 0, 3, 7.5])
+    found = Estimates.of([Estimate(value, 3, 0.25) for value in values], 0)
+    found = replace(found, readings=values[:, None] + [-1, 0, 1])
+    staged.send(found, np.zeros((4, 3)), np.ones((4, 3)))
+    page.goto(f"http://127.0.0.1:{lab.http_port}/")
+    expect(page.locator("#estimate")).to_have_text("7.50 ± 0.25 °C")
+    expect(page.locator("#nodes td:nth-child(5)")).to_have_text(["6.50000", "7.50000", "8.50000"])
+    assert json.loads(lab.get("/live.json")[1])["slot"]["value"] == 7.5

@@ -1,13 +1,7 @@
 // The line of health, and the findings under it.
 import { count, duration, element, write } from "./text.js";
 
-// While the centre estimates: each state's name, and what it means.
-const DOUBTS = {
-  unsettled: ["Not settled", "Do not act on this estimate yet."],
-  saturated: ["Saturated", "All bits agree, so the signal may lie far beyond the estimate."],
-};
-
-// While it does not: the same, and a colour.
+// While the centre makes no estimates: each state's name, what it means, and a colour.
 const OUTAGES = {
   "no-nodes": ["No nodes", "No node is sending bits that can be used.", "warn"],
   "no-estimates": ["No estimates", "The centre is connected, but makes no estimates.", "warn"],
@@ -32,18 +26,30 @@ function verdict(data) {
     const deserted = data.state === "no-estimates" && !data.counts.live;
     const [name, meaning, colour] = OUTAGES[deserted ? "no-nodes" : data.state];
     const since = data.age === null ? "" : ` The last estimate seen is ${duration(data.age)} old.`;
-    return [name, meaning + since, colour];
+    return [name, meaning + since, `${colour} outage`];
   }
   const [live, all] = [data.counts.live, total(data.counts)];
-  const nodes =
+  const answering =
     live < all
       ? `Of ${count(all)} nodes: ${tally(data).join(", ")}.`
       : all > 1 ? `All ${count(all)} nodes answer.` : "The one node answers.";
-  if (data.state in DOUBTS) return [DOUBTS[data.state][0], `${DOUBTS[data.state][1]} ${nodes}`, "warn"];
-  if (live < all) return ["Degraded", nodes, live > all / 2 ? "warn" : "bad"];
+  const nodes = nameFaulty(data) + answering;
+  if (data.state === "unsettled") {
+    return ["Not settled", `Do not act on this estimate: ${data.cause}. ${nodes}`, "warn"];
+  }
+  if (data.state === "saturated") {
+    return ["Saturated", `All bits agree, so the signal may lie far beyond the estimate. ${nodes}`, "warn"];
+  }
+  const settled = `The estimate is settled. ${nodes}`;
+  if (live < all) return ["Degraded", settled, live > all / 2 ? "warn" : "bad"];
   // A network that paces itself is working as it should.
   const troubled = data.findings.some(({ kind }) => kind !== "paced");
-  return troubled ? ["Degraded", `${nodes} But see below.`, "warn"] : ["Live", nodes, "live"];
+  return troubled ? ["Degraded", `${settled} But see below.`, "warn"] : ["Live", settled, "live"];
+}
+
+function nameFaulty({ faulty, counts }) {
+  const more = counts.faulty > faulty.length ? ` and ${count(counts.faulty - faulty.length)} more` : "";
+  return faulty.length ? `Faulty: ${faulty.join(", ")}${more}. ` : "";
 }
 
 // Settings stand between backticks in a cure, which holds no user's text.

@@ -53,12 +53,13 @@ export function showNodes(data) {
       reason ? `${stateOf(node)}: ${reason}` : stateOf(node),
       `${Math.round(100 * node.answers)}%`,
       format(node.offset, 3),
-      format(node.reading, 6),
+      format(node.reading, 6) + (node.earlier && node.reading !== null ? " (earlier)" : ""),
       node.clock_error === null ? "–" : duration(node.clock_error),
     ];
     texts.forEach((text, column) => {
       write(row.cells[column] ?? row.insertCell(), text);
       row.cells[column].hidden = headers[column].hidden;
+      row.cells[column].dataset.label = headers[column].textContent;
     });
     row.cells[1].className = stateOf(node);
   });

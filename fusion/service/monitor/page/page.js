@@ -7,6 +7,10 @@ import { count, duration, element, format, rounded, write } from "./text.js";
 
 const POLL_MS = 400;
 const PATIENCE_MS = 4000;
+const ESTIMATORS = new Map([
+  ["cqp", "cqp, a quadratic program over each slot's bits"],
+  ["track", "track, a self-calibrating tracker"],
+]);
 
 // The noise in the latest estimates, from their second differences, in which a trend cancels.
 function scatter(points) {
@@ -15,9 +19,9 @@ function scatter(points) {
   return Math.hypot(...bends) / Math.sqrt(6 * bends.length);
 }
 
-// In an outage every figure is a dash: an old one would pass for current.
-function showFigures(data) {
-  const { value, std, settled } = data?.points.at(-1) ?? {};
+// In an outage only the last estimate stays, and is marked so that it cannot pass for current.
+function showFigures(data, outage) {
+  const { value, std, settled, reference: ofSlot } = data?.points.at(-1) ?? {};
   const reference = data?.points.findLast((point) => point.reference !== null)?.reference;
   const error = std ?? data?.rmse ?? scatter(data?.points ?? []);
   const measured = (text) => (text === "–" || !data?.unit ? text : `${text} ${data.unit}`);
@@ -31,8 +35,10 @@ function showFigures(data) {
   };
   for (const [id, text] of Object.entries(figures)) {
     write(element(id), text);
-    element(id).parentElement.hidden = text === "–" && id !== "estimate";
+    element(id).parentElement.hidden = (text === "–" || outage) && id !== "estimate";
   }
+  write(element("estimate-name"), outage && value !== undefined ? "Last estimate, not current" : "Estimate");
+  write(element("reference-of"), ofSlot === null ? "the truth, in an earlier slot" : "the truth, for scoring");
   element("plus-minus").hidden = !std;
   element("unsettled").hidden = settled !== false;
 }
@@ -43,15 +49,16 @@ function show(data) {
   const way = data.block
     ? `blocks of ${count(data.block)} · delayed by up to ${duration(data.delay)}`
     : "thresholds from the centre";
-  write(element("setup"), `${data.estimator} · ${way}`);
+  write(element("setup"), `${ESTIMATORS.get(data.estimator) ?? data.estimator} · ${way}`);
   showHealth(data);
-  showFigures(isOutage(data.state) ? null : data);
+  showFigures(data, isOutage(data.state));
   showNodes(data);
   draw(data);
   drawSlot(data);
 }
 
 let estimatedAt = null;
+let lastSeen = null;
 
 async function poll() {
   const seconds = () => performance.now() / 1000;
@@ -59,11 +66,11 @@ async function poll() {
   try {
     const query = new URLSearchParams({ node: element("search").value.trim() });
     const response = await fetch(`live.json?${query}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
-    data = await response.json();
+    data = lastSeen = await response.json();
     estimatedAt = data.age === null ? null : seconds() - data.age;
   } catch {
     showHealth({ state: "gone", age: estimatedAt && seconds() - estimatedAt, findings: [] });
-    showFigures(null);
+    showFigures(lastSeen, true);
   }
   setTimeout(poll, POLL_MS);
   if (data) show(data);
