@@ -169,3 +169,19 @@ def test_it_looks_ahead_on_the_papers_sine(period, loss, target):
     stds = np.concatenate([each.stds for each in found[1:]])
     assert np.mean(np.abs(errors) < 1.96 * stds) > 0.9
     assert np.median(stds) < 1.6 * rms(errors)
+
+
+@pytest.mark.parametrize("seed", range(80, 90))
+def test_leaps_of_any_size_leave_the_estimate_finite(seed):
+    rng = np.random.default_rng(seed)
+    readings = np.zeros((600, rng.choice([1, 2, 3, 8])))
+    for _ in range(5):
+        first, kind = rng.integers(600), rng.integers(6)
+        nodes = rng.random(readings.shape[1]) < rng.choice([0.4, 1.1])
+        size, slots = 10.0 ** rng.integers(-30, 30), np.arange(600 - first)[:, None]
+        noise, waves = rng.normal(size=(len(slots), nodes.sum())), np.sin(slots * rng.random() * 3)
+        readings[first:, nodes] = size * (1, noise, np.nan, 0, waves, -slots)[kind]
+    readings[0] = 1
+    block, align = int(rng.choice([1, 7, 64])), int(rng.choice([0, 0, 20]))
+    run = onebit.replay(readings, estimator="track", block=block, align=align)
+    assert np.isfinite(run.values + run.stds)[run.nodes > 0].all()

@@ -88,8 +88,7 @@ class BlockTracker(Tracker):
         for rows, each in zip(spans, screened, strict=True):
             learned[rows], agreed[rows] = each.learned, each.agreed
         if nodes[now].any():
-            believed = window._replace(signs=used)
-            decoded = self._decoder.decode(believed, now.stop, fleet.offset, hurried)
+            decoded = self._decode(window._replace(signs=used), now.stop, hurried)
             readings = np.where(used, decoded.readings, readings)
             for rows, each in zip(spans, screened, strict=True):
                 values[rows], variances[rows] = _fuse(decoded, rows, each)
@@ -116,6 +115,15 @@ class BlockTracker(Tracker):
             causes=find_causes(found=found, learned=learned[now], agreed=agreed[now]),
             readings=np.where(answered, readings[now, : answered.shape[1]], np.nan),
         )
+
+    def _decode(self, window: Window, end: int, hurried: bool) -> Decoded:
+        """A leap of many orders of magnitude can overflow the model, which then begins afresh."""
+        offsets = self._learned.fleet.offset
+        decoded = self._decoder.decode(window, end, offsets, hurried)
+        if not np.isfinite(decoded.common + decoded.variance).all():
+            self._decoder = Decoder(len(offsets))
+            decoded = self._decoder.decode(window, end, offsets, hurried)
+        return decoded
 
     def _follow_roster(self) -> None:
         ids = self._learned.fleet.ids
