@@ -72,8 +72,8 @@ class CqpEstimator:
         value = solve_cqp(self._current_solver(), thresholds, signs, tally)
         if self._resting:
             self._resting -= 1
-        else:
-            if self.noise is None and (self._has_quorum or self._quorum.has_successors):
+        elif self.noise is None:
+            if self._has_quorum or self._quorum.has_successors:
                 # Before the vote: nodes chosen by this slot's own bits would bias σ downwards.
                 self._learn_scale(thresholds, signs)
             self._majority.rank(thresholds, signs, self._centre)
