@@ -318,3 +318,14 @@ def test_ids_that_come_and_go_leave_nothing_behind(way, monkeypatch):
         if number in (600, 1800):
             sizes.append(reachable(centre))
     assert sizes[1] < 1.2 * sizes[0]
+
+
+def test_every_slot_around_a_restart_rests_on_half_the_nodes():
+    sent = sorted(each for k in range(8) for each in blocks(f"n{k}", 2 * k, 480))
+    before = Network().play([each for each in sent if each[0] <= 200], 200)
+    before.stop()
+    after = Network(start=230)
+    after.centre.begin_after(START + max(before.values))
+    after.play(after.come_back([each for each in sent if each[0] > 200], 230), 480)
+    nodes = before.values | after.values
+    assert min(nodes[slot] for slot in range(100, 400)) >= 4

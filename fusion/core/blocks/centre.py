@@ -9,6 +9,7 @@
 """
 
 import math
+import statistics
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -158,7 +159,10 @@ class BlockCentre(Centre):
     def finish(
         self, now: float, out_of_time: Callable[[], bool] = never
     ) -> tuple[Bits, Estimates] | None:
-        """As `close` for a centre that stops: no slot waits for any more blocks."""
+        """As `close` for a centre that stops: no slot waits for any more blocks.
+
+        Slots that under half of the nodes have reached are left to the others' next blocks.
+        """
         for name, sender in self._senders.items():
             self._release(name, sender)
         self.update_roster()
@@ -166,7 +170,10 @@ class BlockCentre(Centre):
             self.present_from = math.floor(self.slot_at(now) - self._wait) - self._size
         if out_of_time():
             self._shed_before(self._end)
-        return self._estimate(self._end, now, out_of_time)
+        placings = (self._senders[node.name].placing for node in self.peers.of(State.LIVE))
+        ends = [each.end for each in placings if each.end is not None and not each.adrift]
+        ready = statistics.median_high(ends) if ends else self._end
+        return self._estimate(min(ready, self._end), now, out_of_time)
 
     def nodes(self) -> NodeTable:
         senders = map(self._senders.get, self.roster.ids)
