@@ -28,7 +28,7 @@ def bench(
     quick: Annotated[bool, typer.Option("--quick", help="Small sizes, to try it out.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Measure speed and memory, each beside its peer. It takes over ten minutes."""
+    """Measure speed and memory, each beside its peer. It takes about ten minutes."""
     from onebit.bench.network import (
         block_rows,
         clock_rows,
