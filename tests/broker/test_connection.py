@@ -2,9 +2,8 @@ import socket
 import time
 
 from broker.connection import Change, Connection, Message
-from broker.ports import free_port
 from broker.settings import MqttSettings
-from tests.support.processes import Lab
+from tests.support.processes import Lab, own_port
 from tests.support.waiting import until
 
 
@@ -15,7 +14,7 @@ def receives(connection, wanted):
 def test_it_fails_over_and_subscribes_again(lab):
     spare = Lab(lab.folder, lab.stack)
     spare.start_broker()
-    brokers = [f"127.0.0.1:{port}" for port in (free_port(), lab.port, spare.port)]
+    brokers = [f"127.0.0.1:{port}" for port in (own_port(), lab.port, spare.port)]
     with Connection(MqttSettings(brokers=brokers), ["echo"]) as connection:
         receives(connection, Change.CONNECTED)
         assert connection.address.port == lab.port

@@ -6,12 +6,11 @@ import socket
 
 import pytest
 
-from broker.ports import free_port
 from broker.server.accounts import add_account
 from broker.server.local import local_broker
 from broker.settings import Address, BrokerSettings
 from onebit_base.errors import OnebitError
-from tests.support.processes import ONEBIT
+from tests.support.processes import ONEBIT, own_port
 from tests.support.waiting import program, until
 
 
@@ -36,7 +35,7 @@ def test_the_demo_falls_back_and_still_uses_every_bit(bare_lab, confined):
 
 def test_a_secured_broker_names_the_cause_and_the_cure(tmp_path, confined):
     add_account(tmp_path, "a", [])
-    address, security = Address("127.0.0.1", free_port()), BrokerSettings(credentials=tmp_path)
+    address, security = Address("127.0.0.1", own_port()), BrokerSettings(credentials=tmp_path)
     with pytest.raises(OnebitError) as caught, local_broker(address, security):
         pass
     assert re.search(r"Unable to open config file.*AppArmor.*apparmor_parser", str(caught.value))

@@ -14,10 +14,11 @@ import trustme
 
 from broker import diagnosis, dialler
 from broker.connection import Change, Connection, Message
-from broker.ports import free_port, is_listening
+from broker.ports import is_listening
 from broker.settings import Address, MqttSettings
 from onebit_base.processes import child
 from tests.broker.test_connection import receives
+from tests.support.processes import own_port
 from tests.support.waiting import program, until
 
 WEBSOCKETS = {"transport": "websockets"}
@@ -26,7 +27,7 @@ WEBSOCKETS = {"transport": "websockets"}
 @contextlib.contextmanager
 def mosquitto(folder, **listeners):
     """Gives each listener's port. The log is in `folder`."""
-    ports = {name: free_port() for name in listeners}
+    ports = {name: own_port() for name in listeners}
     lines = ["user root", "allow_anonymous true", "log_type all", f"log_dest file {folder}/log"]
     for name, options in listeners.items():
         lines += [f"listener {ports[name]} 127.0.0.1", *options]
@@ -57,7 +58,7 @@ def ports(folder):
         http.server.HTTPServer(("127.0.0.1", 0), http.server.BaseHTTPRequestHandler) as web,
     ):
         threading.Thread(target=web.serve_forever, daemon=True).start()
-        yield {**ports, "http": web.server_port, "closed": free_port()}
+        yield {**ports, "http": web.server_port, "closed": own_port()}
         web.shutdown()
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from broker.ports import free_port
+from tests.support.processes import own_port
 from tests.support.tap import Tap
 from tests.support.waiting import program, until
 
@@ -35,7 +35,7 @@ def start_member(lab, name, mqtt_port, shared):
     (home / "plugins").write_text("[rabbitmq_mqtt].\n")
     environment = shared | {
         "RABBITMQ_NODENAME": name,
-        "RABBITMQ_DIST_PORT": str(free_port()),
+        "RABBITMQ_DIST_PORT": str(own_port()),
         "RABBITMQ_CONFIG_FILE": str(home / "rabbitmq.conf"),
         "RABBITMQ_ENABLED_PLUGINS_FILE": str(home / "plugins"),
         "RABBITMQ_MNESIA_BASE": str(home / "data"),
@@ -55,14 +55,14 @@ def kill(member):
 
 @pytest.mark.timeout(600)
 def test_the_centre_fails_over_when_its_member_is_killed(bare_lab):
-    lab, ports = bare_lab, [free_port() for _ in NAMES]
+    lab, ports = bare_lab, [own_port() for _ in NAMES]
     assert SERVER.exists(), "install Debian's package rabbitmq-server"
     (lab.folder / ".erlang.cookie").write_text(secrets.token_hex(16))
     (lab.folder / ".erlang.cookie").chmod(0o400)
     shared = {
         "HOME": str(lab.folder),
         "ERL_EPMD_ADDRESS": "127.0.0.1",
-        "ERL_EPMD_PORT": str(free_port()),
+        "ERL_EPMD_PORT": str(own_port()),
         # Left to itself, Erlang would start a port mapper that outlives the trial.
         "RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS": "-start_epmd false",
     }

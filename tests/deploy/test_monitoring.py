@@ -11,13 +11,14 @@ import psutil
 import pytest
 import yaml
 
-from broker.ports import free_port, listen
+from broker.ports import listen
 from broker.settings import Address
 from onebit.live.stack import Stack
 from onebit.settings import load_settings
 from onebit_base.errors import OnebitError
 from tests.deploy.tools import DEPLOY, ROOT, passes, read_yaml
 from tests.operations.plain import admitted, names
+from tests.support.processes import own_port
 from tests.support.waiting import program, until
 
 DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/onebit.json").read_text())
@@ -35,7 +36,7 @@ def ask(port, path, **parameters):
 def start_stack(lab, *options, **settings):
     program("mosquitto")
     program("prometheus")
-    port = free_port()
+    port = own_port()
     stack = lab.start("stack", lab.settings(**settings), "--prometheus-port", port, *options)
     until(lambda: "Ctrl-C" in stack.output, "the stack's addresses", 60)
     return stack, port, psutil.Process(stack.process.pid).children()
@@ -119,7 +120,7 @@ def test_the_stack_touches_nothing_if_a_port_is_taken_or_a_program_is_missing(
 ):
     program("mosquitto")
     program("prometheus")
-    data, port = bare_lab.folder / "data", free_port()
+    data, port = bare_lab.folder / "data", own_port()
     stack = Stack(load_settings(bare_lab.settings()), None, data)
     with (
         listen(Address("127.0.0.1", port), ""),

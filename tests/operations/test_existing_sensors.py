@@ -10,13 +10,12 @@ from types import SimpleNamespace
 import yaml
 
 from broker.discovery import Discovery
-from broker.ports import free_port
 from broker.topics import Topics
 from fusion.estimators.protocol import Estimate
 from fusion.service.status import Report
 from onebit.live.homeassistant import Entities
 from tests.operations.plain import login, run
-from tests.support.processes import Lab
+from tests.support.processes import Lab, own_port
 from tests.support.waiting import program, until
 
 ROOT = Path(__file__).parents[2]
@@ -71,7 +70,7 @@ def test_the_examples_show_temperature_and_humidity_side_by_side(lab):
     assert examples[0]["http"] != examples[1]["http"]
     for (network, slot), example in zip(slots.items(), examples, strict=True):
         view = views[network] = Lab(lab.folder, lab.stack)
-        view.http_port = free_port()
+        view.http_port = own_port()
         settings = lab.settings(**example | {"slot": slot, "http": {"port": view.http_port}})
         lab.start("bridge", settings)
         lab.start("fusion", settings)

@@ -2,9 +2,9 @@
 
 import pytest
 
-from broker.ports import free_port
 from tests.operations.plain import PlainNodes, names, near, using
 from tests.operations.test_clocks import Clock
+from tests.support.processes import own_port
 from tests.support.waiting import program, until
 
 QUICK = {"period": 0.02, "deadline": 0.3}
@@ -94,7 +94,7 @@ def test_a_second_centre_stops_and_the_first_goes_on(lab):
     tap.next_estimates()
 
     past = Clock(lab.folder, -1e9).env  # so that it claims to have started first
-    elsewhere = lab.start("fusion", lab.settings(http={"port": free_port()}), env=past)
+    elsewhere = lab.start("fusion", lab.settings(http={"port": own_port()}), env=past)
     beside = lab.start("fusion", settings)
     assert (elsewhere.process.wait(30), beside.process.wait(30)) == (1, 1)
     assert "error: another centre is already running the network 'lab'" in elsewhere.output

@@ -6,7 +6,6 @@ import time
 from playwright.sync_api import expect
 
 import onebit
-from broker.ports import free_port
 from nodes.bridge.bridge import Bridge
 from nodes.bridge.port import SerialPort
 from nodes.bridge.relays import GatewayRelay
@@ -15,6 +14,7 @@ from onebit.settings import load_settings
 from tests.nodes.rigs.boards import Board
 from tests.operations.plain import PlainNodes, names, using
 from tests.operations.test_page import MARKUP, page, visit  # noqa: F401
+from tests.support.processes import own_port
 from tests.support.threads import beside
 from tests.support.waiting import until
 
@@ -72,7 +72,7 @@ def test_the_log_and_the_page_name_each_fault(lab, page, caplog):  # noqa: F811
     """The faults take seconds to show, so several networks run side by side."""
 
     def other(network, **settings):
-        return lab.settings(network=network, http={"port": free_port()}, **settings)
+        return lab.settings(network=network, http={"port": own_port()}, **settings)
 
     (lab.folder / "slow.py").write_text(SLOW_ESTIMATOR)
     settings = lab.settings(slot={"period": 0.3})

@@ -7,8 +7,8 @@ import sysconfig
 
 import pytest
 
-from broker.ports import free_port
 from tests.deploy.tools import DEPLOY, ROOT
+from tests.support.processes import own_port
 from tests.support.waiting import program, until
 
 NUMBER = re.compile(r"(?<= )-?\d[\d.e+-]*$", re.MULTILINE)
@@ -25,7 +25,7 @@ def test_the_guide_leads_to_an_alert(bare_lab):
     program("curl")
     program("prometheus")
     lab, guide = bare_lab, (ROOT / "docs/guide.md").read_text()
-    ports = {":9464": lab.http_port, ":9091": free_port()}
+    ports = {":9464": lab.http_port, ":9091": own_port()}
     guide = re.sub("|".join(ports), lambda port: f":{ports[port[0]]}", guide)
     (lab.folder / "deploy").symlink_to(DEPLOY)
     environment = {

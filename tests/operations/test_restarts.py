@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from broker.blocks import BlockEncoder
-from broker.ports import free_port
 from onebit import read_trace
-from tests.support.processes import onebit
+from tests.support.processes import onebit, own_port
 from tests.support.waiting import until
 
 SLOT = {"period": 0.01, "block": 20, "deadline": 1}
@@ -51,7 +50,7 @@ def test_a_second_centre_neither_takes_the_session_nor_stays(lab):
     tap, centre = lab.tap(), lab.start("fusion", settings)
     lab.start("nodes", settings)
     tap.next_estimates(2)
-    second = onebit("fusion", "-c", settings, env={"ONEBIT_HTTP__PORT": str(free_port())})
+    second = onebit("fusion", "-c", settings, env={"ONEBIT_HTTP__PORT": str(own_port())})
     assert "another centre is already running" in second.stderr
     tap.next_estimates(2)
     assert "lost the broker" not in centre.output

@@ -63,7 +63,8 @@ def live_names(lab):
     settings, tap = lab.settings(estimator="track", simulation={"nodes": 5, "stuck": 1}), lab.tap()
     lab.start("nodes", settings)
     lab.start("fusion", settings)
-    yield from (f"estimate {key}" for key in tap.next_estimates(30)[-1])
+    tap.next_estimates(30)
+    yield from (f"estimate {key}" for estimate in tap.estimates() for key in estimate)
     until(lambda: lab.metric("onebit_node_flagged_timestamp_seconds"))
     for family in text_string_to_metric_families(lab.get("/metrics")[1]):
         for sample in family.samples:
