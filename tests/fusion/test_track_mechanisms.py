@@ -49,3 +49,21 @@ def test_the_std_of_recordings_allows_for(recordings, name, beyond, most):
     run = onebit.replay(readings, estimator="track", block=64)
     stds = np.hypot(run.stds, np.sqrt(white / readings.shape[1]))
     assert np.mean((np.abs(run.values - truths) > beyond * stds)[200:][run.settled[200:]]) < most
+
+
+def test_a_node_just_beyond_the_tolerance_is_doubted_and_not_dismissed():
+    offsets = np.array([0.03, 0.18, 0.03, -0.46, 0.2, 0.06, -0.2, 0.1, 0.05, 0.02])
+    readings = 21 + offsets + np.random.default_rng(1).normal(0, 0.05, (700, 10))
+    run = onebit.replay(readings, estimator="track", block=64)
+    assert "3" in run.faults
+    assert covered(run, np.full(700, 21 + offsets.mean()), after=200) > 0.85
+
+
+def test_decoding_by_the_block_makes_speech_as_good_at_its_true_rate(recordings):
+    readings = np.genfromtxt(recordings / "tables/speech.csv", delimiter=",", skip_header=1)
+    slow, fast = (
+        onebit.replay(readings, estimator="track", block=64, period=period).values[200:]
+        for period in (1, 1 / 16_000)
+    )
+    truths = readings.mean(axis=1)[200:]
+    assert np.std(fast - truths) < 1.05 * np.std(slow - truths)

@@ -97,6 +97,10 @@ class FaultDetector:
             remote = np.abs(fleet.baseline - found.centre) > found.tolerance
             outlier = remote & (excess > 1) & ~fleet.trusted
             fleet.weight[outlier], present[outlier] = 0, False
+            # One just beyond the tolerance may yet be healthy. At twice that it surely is not.
+            odd = working & (excess > 1) & (outlier | ~fleet.member)
+            pull = found.distance[odd] @ np.maximum(2 - np.sqrt(excess[odd]), 0) / workers
+            doubt = float(np.hypot(doubt, pull))
 
         most = 2 * np.count_nonzero(working & healthy & fleet.member) > workers
         credible = bool(most) and self.misfit < c.CUSUM_LIMIT / 2

@@ -6,6 +6,7 @@ demodulated, the nodes are screened, and the bits of those that are believed are
 
 import functools
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ from fusion.maths.arrays import Floats, Indices, Mask, Signs, indices_in
 
 # The later slots that a window may have: a few times what the decoder averages on a fast signal.
 AHEAD_SLOTS = 48
+# A batch is not cut into parts of fewer slots than about this, since each has a fixed cost.
+FEWEST_SLOTS = 64
 # Nodes are screened once in this many slots, and at least once a batch. It takes as long as
 # decoding a hundred.
 SCREENED_SLOTS = 1024
@@ -38,10 +41,12 @@ FINE_STEPS = 4.0
 JUMP_MEMORY = 200.0
 # This share of that variance is added. Most such slots are no jump.
 JUMP_SHARE = 0.3
+_COLUMNS = ("values", "nodes", "stds", "saturated", "causes", "readings")
 
 
 class BlockTracker(Tracker):
     look_ahead = AHEAD_SLOTS
+    _block = 1  # the longest so far
 
     def _adopt(self, learned: Learned) -> None:
         super()._adopt(learned)
@@ -63,11 +68,27 @@ class BlockTracker(Tracker):
         block: int = 1,
         hurried: bool = False,
     ) -> Estimates:
+        """About a block at a time, since the model must keep up with a changing spectrum."""
+        self._block = max(self._block, block)
+        parts = 1 if hurried else max(round(count / max(self._block, FEWEST_SLOTS)), 1)
+        found = []
+        for first, end in pairwise(count * part // parts for part in range(parts + 1)):
+            rows = slice(first, end + AHEAD_SLOTS if end < count else None)
+            found.append(self._update_part(thresholds[rows], signs[rows], end - first, hurried))
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(each, name) for each in found]) for name in _COLUMNS
+        }
+        return Estimates(**columns)
+
+    def _update_part(
+        self, thresholds: Floats, signs: Signs, count: int, hurried: bool
+    ) -> Estimates:
         self._forget_departed()
         if self._learned.fleet.is_replaced():
             self._reset()
         fleet, answered = self._learned.fleet, signs[:count] != 0
-        fleet.patience = max(fleet.patience, PATIENCE * block + 1)  # a lost block is no departure
+        # A lost block is no departure.
+        fleet.patience = max(fleet.patience, PATIENCE * self._block + 1)
         self._follow_roster()
         now = slice(len(self._signs), len(self._signs) + count)
         raw, window = self._demodulate(thresholds, signs, now)
