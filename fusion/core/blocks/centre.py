@@ -146,7 +146,6 @@ class BlockCentre(Centre):
             self._review(slot)
         self._slot = slot
         self.update_roster()
-        self.present_from = overdue - self._size if self._arrears else 0
         ready = self._complete(slot) - self._hold
         if self._awaits_queues(slot):
             return self._estimate(ready, now, out_of_time)
@@ -166,8 +165,6 @@ class BlockCentre(Centre):
         for name, sender in self._senders.items():
             self._release(name, sender)
         self.update_roster()
-        if self._arrears:
-            self.present_from = math.floor(self.slot_at(now) - self._wait) - self._size
         if out_of_time():
             self._shed_before(self._end)
         placings = (self._senders[node.name].placing for node in self.peers.of(State.LIVE))
@@ -188,6 +185,8 @@ class BlockCentre(Centre):
         self, ready: int, now: float, out_of_time: Callable[[], bool]
     ) -> tuple[Bits, Estimates] | None:
         """The next batch of the slots before `ready`."""
+        overdue = math.floor(self.slot_at(now) - self._wait)
+        self.present_from = overdue - self._size if self._arrears else 0
         # While all nodes are away there is nothing to estimate, however many slots pass.
         if self._end <= self._next and not any(self.peers.of(State.LIVE)):
             self._start = math.inf

@@ -46,15 +46,14 @@ class ReferenceLevel:
         self.level = float(shares @ (offsets - corrections))
 
         # Errors of single offsets average out: Σ share²·(P + what the bits may not have shown yet).
-        jumps = np.where(healthy, fleet.jump, 0)
         own = np.where(healthy, variances, 0)
         variance = float(shares**2 @ (own + (c.UNSEEN_WANDER * health.tolerances.wander) ** 2))
-        # These do not.
         # Equal bits bound an offset on one side only, and the more surely the longer they last.
         running = clipped((np.abs(fleet.run) - c.LONG_RUN) / (c.JUMP_RUN - c.LONG_RUN), 0, 1)
         after_fade = counted if trusted.any() else health.present & (fleet.member | ~suspect)
         faded = float((fleet.offset - corrections) @ after_fade / np.count_nonzero(after_fade))
-        biases = (
+        jumps = np.where(healthy, fleet.jump, 0)
+        biases = (  # errors that do not average out
             c.JUMP_BIAS * resting**2 * (1 - resting) * float(shares @ jumps),  # a shared jump
             faded - self.level,  # a fade under way
             float(shares @ (np.where(suspect, 1, running) * change)),  # suspects not yet flagged
